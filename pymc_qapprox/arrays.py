@@ -1,0 +1,56 @@
+"""Array types and small NumPy helpers that every layer uses."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+Patients = dict[str, Array]
+"""Named columns with one leading row per patient."""
+
+CHUNK = 2**17
+"""Elements per working array: small enough that a few of them stay in the processor's cache."""
+
+
+def chunks(count: int, width: int, budget: int = CHUNK) -> Iterator[slice]:
+    """Split `count` items, of `width` elements each, into slices of about `budget` elements."""
+    step = max(1, budget // max(1, width))
+    return (slice(start, min(start + step, count)) for start in range(0, max(count, 1), step))
+
+
+def take(patients: Mapping[str, Array], index: Array | slice) -> Patients:
+    """Return the chosen rows of every column."""
+    return {name: column[index] for name, column in patients.items()}
+
+
+def concatenate(parts: Sequence[Mapping[str, Array]]) -> Patients:
+    """Stack tables that have the same columns."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def rows_of(array: Array, index: Array | slice) -> Array:
+    """Index the leading axis, unless it has length one and so is shared by all trials."""
+    return array if len(array) == 1 else array[index]
+
+
+def distinct_rows(columns: Sequence[Array], count: int) -> tuple[Array, Array]:
+    """Return the first row of each distinct kind, in order of appearance, and each row's kind."""
+    kind = np.zeros(count, dtype=np.int64)
+    for column in columns:
+        for values in column.reshape(count, -1).T:
+            if kind.max(initial=0) == count - 1:
+                break
+            codes = np.unique(values, return_inverse=True)[1]
+            kind = np.unique(kind * (codes.max() + 1) + codes, return_inverse=True)[1]
+    first = np.unique(kind, return_index=True)[1]
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[kind]
+
+
+def systematic(weights: Array, count: int) -> Array:
+    """Return `count` evenly spread indices that occur in proportion to `weights`."""
+    cumulative = np.cumsum(weights)
+    return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])

@@ -1,0 +1,37 @@
+"""The package's error and warning classes, and the wording that its messages share."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class UnsupportedModelError(ValueError):
+    """The chosen method cannot serve this model. The message gives the cause and the way out."""
+
+
+class AccuracyWarning(UserWarning):
+    """A figure may be further from the truth than its Monte Carlo standard error suggests."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's own line."""
+    package, level, frame = os.path.dirname(__file__), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def quoted(names: Iterable[object], most: int = 8) -> str:
+    """Return `'a', 'b'`, cut short after `most` names."""
+    listed = [repr(name) for name in names]
+    return ", ".join(listed[:most]) + (", …" if len(listed) > most else "") or "none"
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known name and lists the others."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}The choices are: {quoted(known, 20)}."

@@ -1,0 +1,1 @@
+"""Reads PyMC graphs and hands out NumPy functions. Nothing else imports PyTensor."""

@@ -1,0 +1,229 @@
+"""The analysis model: its likelihood for any patients, its prior, and what rules can ask of it."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.errors import UnsupportedModelError, quoted, suggestion
+from pymc_qapprox.models.density import Density, Derivatives, Rows
+from pymc_qapprox.models.graph import Graph, Site, find_name
+from pymc_qapprox.models.layout import Layout
+from pymc_qapprox.models.likelihood import Likelihood, read_likelihood
+from pymc_qapprox.models.parameters import Parameters
+from pymc_qapprox.models.program import Example
+from pymc_qapprox.models.quantity import Formula, Quantity
+from pymc_qapprox.models.rows import N_OWN_ROWS, RowLifter
+from pymc_qapprox.models.surgery import (
+    LOCK,
+    Variable,
+    building,
+    descendants,
+    rebuild,
+    scalar_op_of,
+    sources,
+)
+from pymc_qapprox.models.tensor_ops import unbatched
+
+T = TypeVar("T")
+
+
+class Analysis:
+    """One analysis model. Copies made by `given` share every program."""
+
+    def __init__(self, layout: Layout, likelihood: Likelihood) -> None:
+        self.layout, self.graph, self.terms = layout, layout.graph, likelihood
+        graph = self.graph
+        self.parameters = Parameters(graph, [s for s in graph.free if s not in likelihood.latent])
+        self.data: dict[Variable, Array] = dict(graph.values)
+        self.data[N_OWN_ROWS] = unbatched(layout.groups[0].count if layout.groups else 0)
+        self._kept: dict[Any, Any] = {}
+        self._quantities: dict[str, Quantity] = {}
+
+        kept = [*self.parameters.sites, *layout.historical]
+        terms = [pm.logp(site.dist, site.value).sum() for site in kept]
+        terms += [x.sum() for n, x in graph.potentials.items() if n not in likelihood.potentials]
+        fixed = RowLifter(Example(graph.values), -1, (), ())
+        self.log_prior = fixed.without_shapes(pt.add(pt.zeros(()), *terms))
+
+        p, logp = self.parameters, likelihood.logp
+        outcomes = f"the likelihood of {quoted(self.outcomes)}"
+
+        def programs(graph_of: Any, subject: str, free: bool) -> Derivatives:
+            point = p.unconstrained if free else p.declared
+            swaps = p.from_unconstrained if free else p.from_declared
+            return Derivatives(point, lambda: pt.atleast_1d(rebuild([graph_of], swaps)[0]), subject)
+
+        self._programs = {
+            "likelihood": programs(logp, outcomes, False),
+            "prior": programs(self.log_prior + p.declared_log_jacobian, "the prior", False),
+        }
+        for name, term in (("likelihood", logp), ("prior", self.log_prior + p.log_jacobian)):
+            subject = outcomes if name == "likelihood" else "the prior"
+            same = not p.constrained.any()
+            self._programs[f"free {name}"] = (
+                self._programs[name] if same else programs(term, subject, True)
+            )
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [site.name for group in self.layout.groups for site in group.sites]
+
+    @property
+    def likelihood(self) -> Density:
+        """The log-likelihood of the declared vector."""
+        return Density(self._programs["likelihood"], self.data)
+
+    @property
+    def free_likelihood(self) -> Density:
+        """The log-likelihood of the unconstrained vector."""
+        return Density(self._programs["free likelihood"], self.data)
+
+    @property
+    def prior(self) -> Density:
+        """The log prior density of the declared vector, which ignores an ordering constraint."""
+        return Density(self._programs["prior"], self.data)
+
+    @property
+    def free_prior(self) -> Density:
+        """The log prior density of the unconstrained vector."""
+        return Density(self._programs["free prior"], self.data)
+
+    def rows(self, patients: Mapping[str, Array], weights: Array, per_trial: bool = False) -> Rows:
+        """Prepare columns `(K, ...)`, or `(T, K, ...)` if `per_trial`, and weights `([T,] K)`."""
+        columns = {
+            variable: np.moveaxis(column, 0, -1) if per_trial else column[..., None]
+            for variable, column in self.terms.columns(patients).items()
+        }
+        return Rows(columns, np.atleast_2d(weights).T.astype(float))
+
+    def summarized(self) -> dict[str, Variable]:
+        """Return the per-patient data that are also read as a whole, as in `x.mean()`."""
+        outputs = [self.terms.logp, self.log_prior, *self.graph.deterministics.values()]
+        read = self.once("read", lambda: set(ancestors(outputs)))
+        variables = self.graph.variables
+        return {name: variables[name] for name in self.terms.needs if variables[name] in read}
+
+    def given(self, reference: Mapping[str, Array]) -> "Analysis":
+        """Return a copy in which summaries read the `reference` patients, not the placeholders."""
+        result = copy.copy(self)
+        result._quantities = {}
+        result.data = self.data | {N_OWN_ROWS: unbatched(len(next(iter(reference.values()))))}
+        for name, variable in self.summarized().items():
+            result.data[variable] = unbatched(reference[name])
+        return result
+
+    def names(self) -> list[str]:
+        """Return the variables that a rule can ask about."""
+        return [site.name for site in self.parameters.sites] + list(self.graph.deterministics)
+
+    def quantity(self, name: str) -> Quantity:
+        """Return a free or Deterministic variable as a function of the parameters."""
+        if not isinstance(name, str):
+            raise TypeError(f"Name the variable with a string, not {type(name).__name__}.")
+        if name not in self._quantities:
+            found = find_name(name, self.names())
+            if found is None:
+                raise ValueError(
+                    f"The analysis model has no free or Deterministic variable {name!r}. "
+                    + suggestion(name, self.names())
+                )
+            self._quantities[name] = self._quantity(found)
+        return self._quantities[name]
+
+    def _quantity(self, name: str) -> Quantity:
+        variable, example = self.graph.variables[name], Example(self.graph.values)
+        read = sources([variable])
+        for site in [*self.terms.latent, *self.graph.observed]:
+            if site.value in read and site not in self.layout.historical:
+                raise UnsupportedModelError(
+                    f"{name!r} reads {site.name!r}, which has one value per patient. A rule can "
+                    "ask only about a function of the parameters."
+                )
+        shape = example.shape(variable)
+        if self.summarized() and Example(self.data).shape(variable) != shape:
+            raise ValueError(
+                f"{name!r} has one value per patient. Ask about a variable of fixed shape."
+            )
+
+        def build() -> Formula:
+            return Formula(
+                [RowLifter(example, -1, (), ()).without_shapes(variable)], self.parameters
+            )
+
+        formula = self.once(("formula", name), build)
+        return Quantity(name, shape, self.graph.labels(name, shape), formula, self.data)
+
+    def intermediates(self) -> list[Variable]:
+        """Return what the likelihood computes from the parameters before it meets an outcome."""
+        logp = self.terms.logp
+        varying = descendants([logp], [site.value for site in self.parameters.sites])
+        observed = descendants([logp], self.terms.outcome_variables)
+        read = sources([logp])
+        return [
+            x
+            for x in varying
+            if x in read and x not in observed and getattr(x, "dtype", "").startswith("float")
+        ]
+
+    def evaluate(self, formula: Formula, points: Array, rows: Rows) -> list[Array]:
+        """Return each of a formula's variables, flattened to `(entries, M)`, at points `(d, M)`."""
+        inputs = self.data | rows.values() | {self.parameters.declared: points[:, None]}
+        count = points.shape[1]
+        values = formula.program(inputs)
+        return [np.broadcast_to(x, (*x.shape[:-1], count)).reshape(-1, count) for x in values]
+
+    def once(self, key: Any, build: Callable[[], T]) -> T:
+        """Keep what `build` returns with this model, for every scenario."""
+        with LOCK:
+            if key not in self._kept:
+                self._kept[key] = build()
+            return self._kept[key]
+
+    def bumpy(self) -> Array:
+        """Mark the parameters whose prior is a mixture, or has steps set by a Potential."""
+        parameters = self.parameters
+        found = self.once("bumpy", lambda: _bumpy_roots(self.graph, parameters.sites))
+        return np.array([parameters.site_of(j).value in found for j in range(parameters.size)])
+
+    def check_takes(self, rows: Rows) -> None:
+        """Refuse a dataset that a model which is kept whole was not written to take."""
+        try:
+            self.free_likelihood.by_row(self.parameters.start[:, None, None], rows)
+        except (ValueError, IndexError) as error:
+            raise UnsupportedModelError(
+                f"{self.terms.obstacles[0]} But MCMC cannot run this model on {len(rows)} patients "
+                "either, since its number of rows is fixed. Take its shapes from pm.Data."
+            ) from error
+
+    def require_regular(self) -> None:
+        """Refuse a model for which the asymptotic theory does not hold."""
+        if self.terms.obstacles:
+            raise UnsupportedModelError(self.terms.obstacles[0])
+
+
+def _bumpy_roots(graph: Graph, sites: list[Site]) -> set[Variable]:
+    found = set()
+    terms = list(graph.potentials.values())
+    for site in sites:
+        kind = type(site.dist.owner.op).__name__
+        if "Mixture" in kind or "Interpolated" in kind:
+            found.add(site.value)
+        elif "Custom" in kind:
+            with building():
+                terms.append(pm.logp(site.dist, site.value))
+    for variable in sources(terms):
+        if scalar_op_of(variable) in ("Exp", "Softplus", "Sigmoid", "LT", "LE", "GT", "GE"):
+            found |= sources([variable]).keys()
+    return found
+
+
+def read_analysis(layout: Layout, own_rows: bool, supplied: frozenset[str]) -> Analysis:
+    """Read an analysis model. `supplied` are the names that a simulation model could give it."""
+    with building():
+        return Analysis(layout, read_likelihood(layout, own_rows, supplied))

@@ -1,0 +1,190 @@
+"""A log density with its PyTensor gradient and Hessian, evaluated for many trials at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError, grad
+from pytensor.graph.utils import MethodNotDefined
+
+from pymc_qapprox.arrays import Array, chunks
+from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.models.program import Program, Values
+from pymc_qapprox.models.rows import N_ROWS
+from pymc_qapprox.models.surgery import Variable, building, placeholder, stabilized
+from pymc_qapprox.models.tensor_ops import unbatched
+
+_WEIGHTS = pt.dvector("weights")
+_NO_DERIVATIVE = (NullTypeGradError, NotImplementedError, MethodNotDefined)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Weighted rows for `T` trials. A last axis of length one is shared by all the trials."""
+
+    columns: dict[Variable, Array] = field(default_factory=dict)
+    """Each of shape `(rows, ..., T or 1)`."""
+    weights: Array = field(default_factory=lambda: np.ones((1, 1)))
+    """Of shape `(rows, T or 1)`."""
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def trials(self, index: Array | slice) -> "Rows":
+        """Return the rows of some of the trials."""
+        return self._map(lambda x: x if x.shape[-1] == 1 else x[..., index])
+
+    def part(self, index: Array | slice) -> "Rows":
+        """Return some of the rows."""
+        return self._map(lambda x: x[index])
+
+    def _map(self, function: Callable[[Array], Array]) -> "Rows":
+        return Rows({k: function(x) for k, x in self.columns.items()}, function(self.weights))
+
+    def values(self, trial_axis: int = -1) -> dict[Variable, Array]:
+        """Return the inputs of a program, with the trials on one of the two batch axes."""
+        inputs = self.columns | {_WEIGHTS: self.weights}
+        values = {k: np.expand_dims(x, -3 - trial_axis) for k, x in inputs.items()}
+        return values | {N_ROWS: unbatched(len(self))}
+
+
+NO_ROWS = Rows()
+
+
+class Derivatives:
+    """The programs of one log density, a vector with an entry per row. Each is built once."""
+
+    def __init__(self, point: Variable, logp: Callable[[], Variable], subject: str) -> None:
+        self.point, self._logp, self._subject = point, logp, subject
+        self.direction = placeholder("direction", "float64", point.type.shape)
+
+    @cached_property
+    def _graph(self) -> Variable:
+        with building():
+            return stabilized(self._logp())
+
+    @cached_property
+    def _first(self) -> list[Variable]:
+        with building():
+            total = (_WEIGHTS * self._graph).sum()
+            try:
+                return [total, grad(total, self.point, disconnected_inputs="ignore")]
+            except _NO_DERIVATIVE as error:
+                raise UnsupportedModelError(
+                    f"PyTensor cannot differentiate {self._subject}. Write it with operations "
+                    'that have a gradient, or use method="mcmc".'
+                ) from error
+
+    @cached_property
+    def value(self) -> Program:
+        with building():
+            return Program([self._graph])
+
+    @cached_property
+    def first(self) -> Program:
+        with building():
+            return Program(self._first)
+
+    @cached_property
+    def second(self) -> Program | None:
+        """Also gives the Hessian times `direction`; None where PyTensor lacks that derivative."""
+        with building():
+            slope = (self._first[1] * self.direction).sum()
+            try:
+                product = grad(slope, self.point, disconnected_inputs="ignore")
+            except _NO_DERIVATIVE:
+                return None
+            return Program([*self._first, product])
+
+
+@dataclass(frozen=True)
+class Density:
+    """A log density of a parameter vector of length `d`, given the model's other data."""
+
+    programs: Derivatives
+    data: Values
+
+    def by_row(self, points: Array, rows: Rows) -> Array:
+        """Return the unweighted terms `(rows, T, M)` at points `(d, T, M)`."""
+        values = {**self.data, **rows.values(-2), self.programs.point: points}
+        (terms,) = self.programs.value(values)
+        return np.broadcast_to(
+            terms, np.broadcast_shapes(terms.shape, (len(rows), *points.shape[1:]))
+        )
+
+    def __call__(self, points: Array, rows: Rows = NO_ROWS) -> Array:
+        """Return the weighted sum `(T, M)` at points `(d, T, M)`: −∞ where it is undefined."""
+        count, draws = points.shape[1:]
+        total = np.zeros((count, draws))
+        for some in chunks(count, draws * len(rows)):
+            own = rows.trials(some)
+            for block in chunks(len(rows), draws * (some.stop - some.start), 2**18):
+                part = own.part(block)
+                terms = self.by_row(points[:, some], part)
+                with np.errstate(invalid="ignore"):
+                    summed = np.einsum("kt,ktm->tm", part.weights, terms)
+                    if not np.isfinite(summed).all():
+                        terms = np.where(part.weights[..., None] > 0, terms, 0.0)
+                        summed = np.einsum("kt,ktm->tm", part.weights, terms)
+                    total[some] += summed
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def scores(self, point: Array, rows: Rows) -> Array:
+        """Return each row's own gradient `(rows, T, d)` at points `(d, T)`."""
+        size, count = point.shape
+        result = np.empty((len(rows), count, size))
+        for block in chunks(len(rows), size * count, 2**19):
+            # Each row is a batch element of its own, so that one reverse pass gives all.
+            values = {k: np.moveaxis(x[block], 0, -1)[None] for k, x in rows.columns.items()}
+            values |= {_WEIGHTS: np.ones((1, 1, 1)), N_ROWS: unbatched(1)}
+            values[self.programs.point] = point[..., None]
+            result[block] = self._run(self.programs.first, values)[1].T
+        return result
+
+    def gradient(self, points: Array, rows: Rows = NO_ROWS) -> Array:
+        """Return the gradient `(d, A, T)` of the weighted sum at points `(d, A, T)`."""
+        total = np.zeros(points.shape)
+        for block in chunks(len(rows), points.size // len(points), 2**19):
+            values = rows.part(block).values() | {self.programs.point: points}
+            total += self._run(self.programs.first, values)[1]
+        return total
+
+    def derivatives(self, points: Array, rows: Rows = NO_ROWS) -> tuple[Array, Array, Array]:
+        """Return the sum `(T,)`, its gradient `(T, d)` and its *negated* Hessian `(T, d, d)`."""
+        size, count = points.shape
+        value, gradient = np.zeros(count), np.zeros((size, count))
+        hessian = np.zeros((size, size, count))
+        program = self.programs.second
+        for some in chunks(count, size * max(len(rows), size), 2**18):
+            own, point = rows.trials(some), points[:, None, some]
+            for block in chunks(len(rows), point.size, 2**19):
+                part = own.part(block)
+                values = part.values() | {self.programs.point: point}
+                values[self.programs.direction] = np.eye(size)[..., None]
+                results = self._run(program or self.programs.first, values)
+                with np.errstate(invalid="ignore"):
+                    value[some] += results[0][0]
+                    gradient[:, some] += results[1][:, 0]
+                    hessian[..., some] += results[2] if program else self._differenced(point, part)
+        with np.errstate(invalid="ignore"):
+            curvature = -0.5 * (hessian + hessian.transpose(1, 0, 2))
+        return np.where(np.isnan(value), -np.inf, value), gradient.T, np.moveaxis(curvature, -1, 0)
+
+    def _differenced(self, point: Array, rows: Rows) -> Array:
+        """Difference the exact gradient, in steps of a small part of one row's standard error."""
+        scores = np.nan_to_num(self.scores(point[:, 0], rows))
+        square = np.einsum("kt,ktd->dt", rows.weights, scores**2) / (rows.weights.sum(0) + 1e-300)
+        step = 1e-4 / np.sqrt(np.maximum(square, 1 / (1 + point[:, 0] ** 2)))
+        shift = np.eye(len(point))[..., None] * step
+        return (self.gradient(point + shift, rows) - self.gradient(point - shift, rows)) / (
+            2 * step
+        )
+
+    def _run(self, program: Program, values: Values) -> list[Array]:
+        values = {**self.data, **values}
+        results = program(values)
+        if any(np.isnan(result).any() for result in results):
+            results = program(values, absorbing_zero=True)
+        return results

@@ -1,0 +1,109 @@
+"""Indexing, for values that end in two batch axes. The indices may be batched too."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+
+
+def _whole(index: Any) -> Any:
+    if isinstance(index, np.ndarray) and index.dtype.kind == "f":
+        if np.any(index != np.round(index)):
+            raise IndexError("an index is not a whole number")
+        return index.astype(np.int64)
+    return index
+
+
+def _indices(op: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Fill the operation's index pattern with its inputs."""
+    values = iter(map(_whole, inputs))
+    if getattr(op, "idx_list", None) is None:
+        return list(values)
+
+    def bound(entry: Any) -> int | None:
+        return None if entry is None else next(values).item()
+
+    return [
+        slice(bound(entry.start), bound(entry.stop), bound(entry.step))
+        if isinstance(entry, slice)
+        else next(values)
+        for entry in op.idx_list
+    ]
+
+
+def _is_batched(indices: Sequence[Any]) -> bool:
+    return any(isinstance(i, np.ndarray) and i.shape[-2:] != (1, 1) for i in indices)
+
+
+def _plain(indices: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(i[..., 0, 0][()] if isinstance(i, np.ndarray) else i for i in indices)
+
+
+def _positions(shape: tuple[int, ...], indices: Sequence[Any]) -> Array:
+    """Return where each selected element sits in the flattened array."""
+    numbered = np.arange(int(np.prod(shape))).reshape(shape)
+    if not _is_batched(indices):
+        return np.asarray(numbered[_plain(indices)])[..., None, None]
+    arrays = [j for j, index in enumerate(indices) if isinstance(index, np.ndarray)]
+    start = arrays[0] if arrays[-1] - arrays[0] + 1 == len(arrays) else 0
+    end = start + max(indices[j].ndim for j in arrays)
+    return np.moveaxis(numbered[tuple(indices)], (end - 2, end - 1), (-2, -1))
+
+
+def select(node: Any) -> Callable[..., Array]:
+    """Return the function for `x[indices]`."""
+
+    def run(x: Array, *inputs: Any) -> Array:
+        indices = _indices(node.op, inputs)
+        if not _is_batched(indices):
+            return x[_plain(indices)]
+        positions = _positions(x.shape[:-2], indices)
+        if x.shape[-2:] == (1, 1):
+            return x.ravel()[positions]
+        first, second = np.indices(x.shape[-2:], sparse=True)
+        return x.reshape(-1, *x.shape[-2:])[positions, first, second]
+
+    return run
+
+
+def update(node: Any) -> Callable[..., Array]:
+    """Return the function for `x[indices] = y` or `x[indices] += y`, on a copy of `x`."""
+    op = node.op
+    repeats = "Advanced" in type(op).__name__ and not getattr(op, "ignore_duplicates", False)
+
+    def run(x: Array, y: Array, *inputs: Any) -> Array:
+        indices = _indices(op, inputs)
+        arrays = [x, y, *(i for i in indices if isinstance(i, np.ndarray))]
+        batch = np.broadcast_shapes(*(array.shape[-2:] for array in arrays))
+        result = np.empty(x.shape[:-2] + batch, dtype=np.result_type(x, y))
+        result[...] = x
+        if _is_batched(indices):
+            first, second = np.indices(batch, sparse=True)
+            target = result.reshape(-1, *batch)
+            where: tuple[Any, ...] = (_positions(x.shape[:-2], indices), first, second)
+        else:
+            target, where = result, _plain(indices)
+        if op.set_instead_of_inc:
+            target[where] = y
+        elif not repeats:
+            target[where] += y
+        else:
+            result += _scatter(_positions(x.shape[:-2], indices), y, result.shape)
+        return result
+
+    return run
+
+
+def _scatter(positions: Array, y: Array, shape: tuple[int, ...]) -> Array:
+    """Sum `y` into an array of `shape`, adding up the elements that share a position."""
+    size, width = int(np.prod(shape[:-2])), shape[-2] * shape[-1]
+    values = np.broadcast_to(y, positions.shape[:-2] + shape[-2:])
+    if positions.shape[-2:] == (1, 1) and size <= 64:
+        summed = np.equal.outer(np.arange(size), positions.ravel()) @ values.reshape(-1, width)
+        if np.isfinite(summed).all():
+            return summed.reshape(shape).astype(y.dtype, copy=False)
+    flat = positions * width + np.arange(width).reshape(shape[-2:])
+    summed = np.bincount(flat.ravel(), values.ravel(), size * width)
+    return summed.reshape(shape).astype(y.dtype, copy=False)

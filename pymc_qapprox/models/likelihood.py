@@ -1,0 +1,218 @@
+"""An analysis model's log-likelihood as a function of any number of patients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.models import obstacles
+from pymc_qapprox.models.graph import Graph, Site, find_name, short_name
+from pymc_qapprox.models.layout import ARM, DESIGN_DATA, ROW, Group, Layout
+from pymc_qapprox.models.program import Example
+from pymc_qapprox.models.rows import N_ROWS, Column, RowLifter
+from pymc_qapprox.models.surgery import (
+    Variable,
+    inlined,
+    is_random,
+    placeholder,
+    rebuild,
+    sources,
+    whole_number_roots,
+)
+
+_ARM = pt.dvector("arm")
+
+
+@dataclass(eq=False)
+class Likelihood:
+    """`logp` has an entry per row, unless `whole`: then it is one number for all the rows."""
+
+    graph: Graph
+    logp: Variable = None
+    inputs: list[tuple[Column, Group | None]] = field(default_factory=list)
+    whole: bool = False
+    latent: dict[Site, Variable] = field(default_factory=dict)
+    """Free variables with a value per patient, and their inputs. `logp` includes their priors."""
+    natural: list[Variable] = field(default_factory=list)
+    """Each row's distribution parameters, such as its response probability."""
+    potentials: list[str] = field(default_factory=list)
+    """The Potentials that `logp` includes."""
+    obstacles: list[str] = field(default_factory=list)
+    """Why only MCMC can fit this model."""
+    pilot_obstacles: list[str] = field(default_factory=list)
+    """Why the model's own rows cannot serve as new patients."""
+
+    @property
+    def needs(self) -> dict[str, list[tuple[Column, Group | None]]]:
+        """The named columns that it reads."""
+        found: dict[str, list[tuple[Column, Group | None]]] = {}
+        for column, group in self.inputs:
+            if column.source is not None:
+                found.setdefault(column.source.name, []).append((column, group))
+        return found
+
+    @property
+    def unnamed(self) -> list[Column]:
+        """The columns that only the model's own rows can give."""
+        return [column for column, _ in self.inputs if column.source is None]
+
+    @property
+    def outcome_variables(self) -> list[Variable]:
+        outcomes = {site.value for site in self.graph.observed}
+        return [column.variable for column, _ in self.inputs if column.source in outcomes]
+
+    def columns(self, patients: Mapping[str, Array]) -> dict[Variable, Array]:
+        """Return each input's values: by name where `patients` has them, or else by row."""
+        values = {_ARM: patients[ARM].astype(float)} if self._by_arm else {}
+        for column, group in self.inputs:
+            if column.source is not None and column.source.name in patients:
+                value = patients[column.source.name]
+            else:
+                assert group is not None
+                value = column.own[group.local(patients[ROW])]
+            values[column.variable] = value.astype(_wide(column.variable), copy=False)
+        return values
+
+    @property
+    def _by_arm(self) -> bool:
+        return any(group is not None and group.arm is not None for _, group in self.inputs)
+
+
+def _wide(variable: Variable) -> type:
+    return {"b": bool, "f": np.float64}.get(np.dtype(variable.dtype).kind, np.int64)
+
+
+def real_data(graph: Graph) -> set[Variable]:
+    """Return the integer data that may as well take fractions."""
+    outputs = [site.dist for site in graph.sites.values()]
+    outputs += [*graph.deterministics.values(), *graph.potentials.values()]
+    whole = whole_number_roots(outputs)
+    return {x for x in graph.data.values() if "int" in x.dtype and x not in whole}
+
+
+def read_likelihood(layout: Layout, own_rows: bool, supplied: frozenset[str]) -> Likelihood:
+    """Rewrite the likelihood row by row, or failing that as a whole, and note what is irregular."""
+    graph = layout.graph
+    result = Likelihood(graph)
+    terms, mixed = [], []
+    for group in layout.groups:
+        term = _group_logp(result, group, own_rows, mixed)
+        terms.append(term if group.arm is None else pt.switch(pt.eq(_ARM, group.arm), term, 0.0))
+    per_patient = {column.source for column, _ in result.inputs}
+    result.potentials = obstacles.likelihood_potentials(
+        graph, per_patient, layout.groups[0].count if layout.groups else 0
+    )
+    if not layout.groups and not result.potentials:
+        raise ValueError(
+            "The analysis model has no observed variable. Give its outcome placeholder data, as in "
+            'pm.Bernoulli("y", p, observed=[0, 1]).'
+        )
+    mixed += map(obstacles.in_potential, result.potentials)
+    result.obstacles += [*mixed, *obstacles.discrete(graph)]
+    if mixed:
+        result.pilot_obstacles += mixed
+        return _whole(result, layout, supplied)
+    result.logp = pt.add(*terms) if len(terms) > 1 else terms[0]
+    used = set(ancestors([result.logp]))
+    result.inputs = [entry for entry in result.inputs if entry[0].variable in used]
+    return result
+
+
+def _by_row(graph: Graph, site: Site) -> Variable | None:
+    """Return the site's logp with one entry per row, if its rows are separate draws."""
+    logp = inlined([pm.logp(site.dist, site.value)])[0]
+    if Example(graph.values).shape(logp)[:1] != site.example.shape[:1]:
+        return None
+    return logp.sum(axis=list(range(1, logp.ndim))) if logp.ndim > 1 else logp
+
+
+def _group_logp(result: Likelihood, group: Group, own_rows: bool, mixed: list[str]) -> Variable:
+    graph = result.graph
+    logps = {site: _by_row(graph, site) for site in group.sites}
+    if joint := [site.name for site, logp in logps.items() if logp is None]:
+        mixed.append(obstacles.dependent(joint[0]))
+        return pt.zeros(N_ROWS)
+
+    free = {site.value: site for site in graph.free}
+    outcomes = {site.value for site in graph.observed}
+    named = {*graph.data.values(), *free, *outcomes}
+    latent: list[Site] = []
+    while True:
+        gathered = free.keys() - {site.value for site in latent}
+        lifter = RowLifter(
+            Example(graph.values),
+            group.count,
+            named,
+            {*free, *outcomes},
+            real_data(graph),
+            gathered,
+        )
+        terms = [lifter(logp) for logp in logps.values()]
+        terms += [lifter(logp) for s in latent if (logp := _by_row(graph, s)) is not None]
+        direct = [free[root] for root in lifter.gathered_directly]
+        if not direct or group.patients.max() > 1:
+            break
+        latent += direct
+    logp = pt.add(*terms) if len(terms) > 1 else terms[0]
+    result.obstacles += [obstacles.latent(site.name) for site in latent]
+
+    name = group.sites[0].name
+    read = sources([logp])
+    columns = [column for column in lifter.columns if column.variable in read]
+    for column in columns:
+        if outcomes & set(column.mixes) or (column.mixes and not own_rows):
+            through = [root.name for root in column.mixes if root not in outcomes]
+            mixed.append(obstacles.dependent(name, f" through {through[0]!r}" if through else ""))
+    whole_reads = [root for root in [*outcomes, *(s.value for s in latent)] if root in read]
+    if whole_reads or any(_by_row(graph, site) is None for site in latent):
+        mixed.append(obstacles.dependent(name))
+
+    for site, original in logps.items():
+        result.obstacles += obstacles.moving_support(graph, site, original)
+        result.pilot_obstacles += obstacles.outcome_in_covariates(graph, site, columns)
+        if own_rows:
+            result.obstacles += obstacles.too_many_levels(graph, group, original)
+    for parameter in (x for site in group.sites for x in _parameters_of(site.dist)):
+        if (lifted := lifter.lifted(parameter)) is not None and free.keys() & sources([lifted]):
+            result.natural.append(lifter.without_shapes(lifted))
+    for column in lifter.columns:
+        if column.source in free:
+            result.latent[free[column.source]] = column.variable
+        else:
+            result.inputs.append((column, group))
+    return logp
+
+
+def _parameters_of(dist: Variable) -> list[Variable]:
+    inputs = dist.owner.inputs
+    return [x for part in inputs for x in (_parameters_of(part) if is_random(part) else [part])]
+
+
+def _whole(result: Likelihood, layout: Layout, supplied: frozenset[str]) -> Likelihood:
+    """Keep the model as it is written, and swap its data for the patients' by name."""
+    graph = layout.graph
+    sites = [site for group in layout.groups for site in group.sites]
+    names = [
+        name
+        for name, root in graph.data.items()
+        if root.ndim and (short_name(name) in DESIGN_DATA or find_name(name, supplied))
+    ]
+    real = real_data(graph)
+    result.whole, result.latent, result.inputs = True, {}, []
+    swaps = {}
+    for root in [*(site.value for site in sites), *(graph.data[name] for name in names)]:
+        dtype = "float64" if root in real else root.dtype
+        swaps[root] = placeholder(root.name, dtype, (None, *root.type.shape[1:]))
+        result.inputs.append((Column(swaps[root], root, graph.current(root)), None))
+    terms = [pm.logp(site.dist, site.value).sum() for site in sites]
+    terms += [graph.potentials[name].sum() for name in result.potentials]
+    try:
+        (result.logp,) = rebuild([pt.add(pt.zeros(()), *terms)], swaps)
+    except (TypeError, ValueError) as error:
+        raise UnsupportedModelError(result.obstacles[0]) from error
+    return result

@@ -1,0 +1,152 @@
+"""NumPy forms of PyTensor's elementwise operations."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from scipy import special
+
+from pymc_qapprox.arrays import Array
+
+
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _sigmoid(x: Array) -> Array:
+    result = np.negative(x, dtype=float)
+    np.exp(result, out=result)
+    result += 1
+    return np.reciprocal(result, out=result)
+
+
+def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
+    # Support checks rarely fire, and skipping them saves a pass over the largest arrays.
+    if condition.size < max(if_true.size, if_false.size):
+        shape = np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape)
+        if if_false.shape == shape and not condition.any():
+            return if_false
+        if if_true.shape == shape and condition.all():
+            return if_true
+    return np.where(condition, if_true, if_false)
+
+
+def _smallest_first(ufunc: np.ufunc) -> Callable[..., Array]:
+    return lambda *terms: functools.reduce(ufunc, sorted(terms, key=np.size))
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    if exponent.size == 1 and base.ndim == exponent.ndim:
+        return np.asarray(base, dtype=float) ** exponent.item()
+    return np.power(base, exponent, dtype=float)
+
+
+def _cast(dtype: str) -> Callable[[Array], Array]:
+    wide = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}[np.dtype(dtype).kind]
+    return lambda x: x.astype(wide, copy=False)
+
+
+def _numeric(function: Callable[..., Array]) -> Callable[..., Array]:
+    """NumPy adds booleans as `or` and takes their logarithm in half precision."""
+    return lambda *args: function(*(x.astype(np.int64) if x.dtype == bool else x for x in args))
+
+
+_FUNCTIONS: dict[str, Callable[..., Array]] = {
+    "Add": _smallest_first(np.add),
+    "Mul": _smallest_first(np.multiply),
+    "Pow": _power,
+    "Reciprocal": lambda x: 1 / x,
+    "Sigmoid": _sigmoid,
+    "Softplus": _softplus,
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "TriGamma": lambda x: special.polygamma(1, x),
+    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "XlogX": lambda x: special.xlogy(x, x),
+    "XlogY0": special.xlogy,
+    "Switch": _switch,
+    "Identity": lambda x: x,
+    "Second": lambda like, x: np.broadcast_to(x, np.broadcast_shapes(like.shape, x.shape)),
+}
+
+ABSORBING_ZERO: dict[str, Callable[..., Array]] = {
+    "Mul": lambda *factors: np.where(
+        functools.reduce(np.logical_or, [x == 0 for x in factors]),
+        0.0,
+        functools.reduce(np.multiply, factors),
+    ),
+    "TrueDiv": lambda x, y: np.where(x == 0, 0.0, x / y),
+}
+"""Forms in which 0 × ∞ = 0. A gradient needs them when a `switch` hides an undefined branch."""
+
+
+def scalar_function(node: Any, op: Any) -> Callable[..., Any]:
+    """Return the array function that applies the scalar `op` of `node` to every element."""
+    name = type(op).__name__
+    if name == "Cast":
+        return _cast(node.outputs[0].dtype)
+    if hasattr(op, "is_while"):
+        return _loop(op)
+    if name == "Composite":
+        inner = _inner_function(op)
+        return inner if len(node.outputs) > 1 else lambda *args: inner(*args)[0]
+    if name in _FUNCTIONS:
+        function = _FUNCTIONS[name]
+    elif getattr(op, "nfunc_spec", None):
+        module, _, attribute = op.nfunc_spec[0].rpartition(".")
+        function = getattr(importlib.import_module(module or "numpy"), attribute)
+    else:
+        function = np.vectorize(op.impl, otypes=[output.dtype for output in node.outputs])
+    reads_booleans = any(variable.dtype == "bool" for variable in node.inputs)
+    if reads_booleans and node.outputs[0].dtype != "bool" and name not in ("Switch", "Second"):
+        return _numeric(function)
+    return function
+
+
+def _inner_function(op: Any) -> Callable[..., list[Array]]:
+    inputs, outputs = op.fgraph.inputs, op.fgraph.outputs
+    steps = [(node, scalar_function(node, node.op)) for node in toposort(outputs)]
+
+    def run(*args: Array) -> list[Array]:
+        values = dict(zip(inputs, args, strict=True))
+
+        def read(variable: Any) -> Array:
+            if isinstance(variable, Constant):
+                return _cast(variable.dtype)(np.reshape(variable.data, (1,) * args[0].ndim))
+            return values[variable]
+
+        for node, function in steps:
+            result = function(*map(read, node.inputs))
+            results = result if len(node.outputs) > 1 else [result]
+            values.update(zip(node.outputs, results, strict=True))
+        return [read(output) for output in outputs]
+
+    return run
+
+
+def _loop(op: Any) -> Callable[..., Any]:
+    """Run a scalar loop, such as the series for a gamma function's derivative, on whole arrays."""
+    step = _inner_function(op)
+    carried = len(op.fgraph.outputs) - op.is_while
+
+    def run(steps: Array, *args: Array) -> Any:
+        shape = np.broadcast_shapes(steps.shape, *(x.shape for x in args))
+        steps, *state = (np.broadcast_to(x, shape).flatten() for x in (steps, *args))
+        done = np.zeros(len(steps), dtype=bool)
+        for count in range(int(steps.max(initial=0))):
+            live = np.flatnonzero(~done & (steps > count))
+            if not len(live):
+                break
+            results = step(*(x[live] for x in state))
+            for j in range(carried):
+                state[j] = state[j].astype(np.result_type(state[j], results[j]), copy=False)
+                state[j][live] = results[j]
+            if op.is_while:
+                done[live] = results[-1]
+        outputs = [x.reshape(shape) for x in state[:carried] + [done] * op.is_while]
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    return run

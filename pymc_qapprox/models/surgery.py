@@ -1,0 +1,180 @@
+"""Walking and copying PyTensor graphs. Nothing here changes a graph in place."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_qapprox.models.tensor_ops import kind_of
+
+Variable = Any
+"""A node's output, or a root, of a PyTensor graph."""
+
+LOCK = threading.RLock()
+"""Held while PyTensor's global settings are changed, or relied on."""
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Build graphs without calling a compiler, and one thread at a time."""
+    flags = pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+    with LOCK, flags, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def is_random(variable: Variable) -> bool:
+    """Tell whether `variable` is the draw of a distribution."""
+    op = variable.owner.op if variable.owner else None
+    return isinstance(op, RandomVariable | SymbolicRandomVariable) and hasattr(variable, "ndim")
+
+
+def rebuild(
+    outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
+) -> list[Variable]:
+    """Copy a graph with some variables replaced. Types are inferred anew where inputs changed."""
+    copies = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        inputs = [copies.get(variable, variable) for variable in node.inputs]
+        for old, new in zip(node.outputs, with_inputs(node, inputs).outputs, strict=True):
+            copies.setdefault(old, new)
+    return [copies.get(output, output) for output in outputs]
+
+
+def with_inputs(node: Any, inputs: Sequence[Variable]) -> Any:
+    """Return a new node that applies the same operation to other inputs."""
+    if all(new.type == old.type for new, old in zip(inputs, node.inputs, strict=True)):
+        copy = node.clone()
+        copy.inputs = list(inputs)
+        return copy
+    return node.op.make_node(*inputs)
+
+
+def inner_graph(node: Any) -> list[Variable]:
+    """Return the outputs of an operation that wraps a graph, written in the node's own inputs."""
+    op = node.op
+    return rebuild(op.inner_outputs, dict(zip(op.inner_inputs, node.inputs, strict=True)))
+
+
+def inlined(outputs: Sequence[Variable]) -> list[Variable]:
+    """Copy a graph with the graphs that its operations wrap written out, distributions apart."""
+    copies: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        copy = with_inputs(node, [copies.get(variable, variable) for variable in node.inputs])
+        wraps = isinstance(node.op, OpFromGraph) and not isinstance(node.op, SymbolicRandomVariable)
+        results = inlined(inner_graph(copy)) if wraps else copy.outputs
+        copies.update(zip(node.outputs, results, strict=True))
+    return [copies.get(output, output) for output in outputs]
+
+
+def stabilized(output: Variable) -> Variable:
+    """Return a copy that is safe to differentiate, with `log(sigmoid(x))` and its like merged."""
+    return rewrite_pregrad(rebuild([output], {})[0])
+
+
+def scalar_op_of(variable: Variable) -> str:
+    """Return the name of the elementwise operation that gives `variable`, such as "Exp"."""
+    return type(getattr(variable.owner and variable.owner.op, "scalar_op", None)).__name__
+
+
+def read_inputs(node: Any) -> list[Variable]:
+    """Return the inputs whose values, and not just shapes, a node reads."""
+    if kind_of(node.op) in ("Shape", "Shape_i"):
+        return []
+    if scalar_op_of(node.outputs[0]) == "Second":
+        return [node.inputs[1]]
+    return list(node.inputs)
+
+
+def sources(outputs: Iterable[Variable]) -> dict[Variable, None]:
+    """Return every variable whose value the outputs read, as an ordered set."""
+    found: dict[Variable, None] = {}
+    waiting = list(outputs)
+    while waiting:
+        variable = waiting.pop()
+        if variable not in found:
+            found[variable] = None
+            if variable.owner:
+                waiting.extend(read_inputs(variable.owner))
+    return found
+
+
+def descendants(outputs: Sequence[Variable], of: Collection[Variable]) -> dict[Variable, None]:
+    """Return, in topological order, the variables of a graph that read any of `of`."""
+    found = dict.fromkeys(of)
+    for node in toposort(outputs):
+        if any(variable in found for variable in read_inputs(node)):
+            found.update(dict.fromkeys(node.outputs))
+    return found
+
+
+_LINEAR = {
+    *("DimShuffle", "Join", "Split", "MakeVector", "ExtractDiag", "SpecifyShape", "ViewOp"),
+    *("TypeCastingOp", "DeepCopyOp", "Add", "Sub", "Neg", "Identity", "Second", "Sum", "add"),
+}
+_LINEAR_IN_FIRST = {
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Alloc", "TrueDiv"),
+}
+
+
+def is_affine(outputs: Sequence[Variable], inputs: Collection[Variable]) -> bool:
+    """Tell whether the graph's form guarantees that `outputs` are affine in `inputs` jointly."""
+    varying = descendants(outputs, inputs)
+    for variable in sources(outputs):
+        node = variable.owner
+        if variable not in varying or variable in inputs:
+            continue
+        op = getattr(node.op, "core_op", node.op)
+        kind = kind_of(op)
+        if kind == "Elemwise":
+            kind = type(op.scalar_op).__name__
+        elif kind in ("CAReduce", "CumOp"):
+            kind = op.mode if kind == "CumOp" else type(op).__name__
+        reads = [j for j, x in enumerate(node.inputs) if x in varying]
+        if not (
+            kind in _LINEAR
+            or (kind in _LINEAR_IN_FIRST and reads == [0])
+            or (kind in ("Mul", "Dot") and len(reads) == 1)
+            or ("IncSubtensor" in kind and max(reads) <= 1)
+            or (kind == "Switch" and 0 not in reads)
+            or (kind == "Cast" and variable.dtype.startswith("float"))
+        ):
+            return False
+    return True
+
+
+def whole_number_roots(outputs: Sequence[Variable]) -> set[Variable]:
+    """Return the integer roots that serve as an index or in a bitwise operation."""
+    waiting = []
+    for node in toposort(outputs):
+        kind = kind_of(node.op)
+        if "Subtensor" in kind:
+            waiting += node.inputs[2 if "Inc" in kind else 1 :]
+        elif kind == "Elemwise" and type(node.op.scalar_op).__name__ in (
+            "AND",
+            "OR",
+            "XOR",
+            "Invert",
+        ):
+            waiting += node.inputs
+    found = set()
+    while waiting:
+        variable = waiting.pop()
+        if variable not in found and "int" in getattr(variable.type, "dtype", ""):
+            found.add(variable)
+            waiting += read_inputs(variable.owner) if variable.owner else []
+    return {variable for variable in found if variable.owner is None}
+
+
+def placeholder(name: str | None, dtype: str, shape: Sequence[int | None]) -> Variable:
+    """Return a new root variable."""
+    return pt.tensor(name=name, dtype=dtype, shape=tuple(shape))

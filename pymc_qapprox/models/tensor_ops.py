@@ -1,0 +1,303 @@
+"""NumPy forms of PyTensor's tensor operations, for values that end in two batch axes.
+
+A value of shape `s` is held as an array of shape `(*s, A, B)`, where `A` and `B` are 1 if the value
+is the same throughout the batch. Trailing batch axes leave each operation's own axes where they
+were, and give NumPy long inner loops. An operation that has no form here runs through its own
+`perform`, once per batch element.
+"""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.tensor.type import TensorType
+from scipy import special
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.models import indexing_ops
+from pymc_qapprox.models.scalar_ops import scalar_function
+
+Function = Callable[..., Any]
+
+
+def unbatched(value: Any) -> Any:
+    """Return `value` at full precision, with two batch axes of length one."""
+    if not isinstance(value, np.ndarray | np.generic | bool | int | float | list | tuple):
+        return value
+    array = np.asarray(value)
+    wide = {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, np.float64)
+    return array.astype(wide, copy=False)[..., None, None]
+
+
+def _batch(arrays: Sequence[Any]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(x.shape[-2:] for x in arrays if isinstance(x, np.ndarray)), (1, 1))
+
+
+def _aligned(arrays: Sequence[Array]) -> list[Array]:
+    batch = _batch(arrays)
+    return [np.broadcast_to(x, x.shape[:-2] + batch) for x in arrays]
+
+
+def _integers(value: Array) -> list[int]:
+    return [int(entry) for entry in value[..., 0, 0].ravel()]
+
+
+def _axes(node: Any, position: int = 0) -> tuple[int, ...]:
+    ndim, axis = node.inputs[position].ndim, node.op.axis
+    return tuple(range(ndim)) if axis is None else tuple(int(a) % ndim for a in np.ravel(axis))
+
+
+def _dimshuffle(node: Any) -> Function:
+    order, ndim = node.op.new_order, node.inputs[0].ndim
+    kept = [axis for axis in order if axis != "x"]
+    dropped = [axis for axis in range(ndim) if axis not in kept]
+    permutation = (*dropped, *kept, ndim, ndim + 1)
+    index = (*(0 for _ in dropped), *(None if axis == "x" else slice(None) for axis in order))
+    return lambda x: x.transpose(permutation)[index]
+
+
+_REDUCTIONS: dict[str, Function] = {
+    "Add": np.sum,
+    "Mul": np.prod,
+    "Maximum": np.max,
+    "ScalarMaximum": np.max,
+    "Minimum": np.min,
+    "ScalarMinimum": np.min,
+    "AND": np.all,
+    "OR": np.any,
+}
+
+
+def _reduce(node: Any) -> Function:
+    reduction, axes = _REDUCTIONS.get(type(node.op.scalar_op).__name__), _axes(node)
+    return (lambda x: reduction(x, axis=axes)) if reduction else _perform(node)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """Multiply matrices; batch axes that only one of them has join its rows or columns."""
+    if a.shape[1] == 1:
+        return a * b
+    shared = [j for j in (2, 3) if a.shape[j] == b.shape[j]]
+    of_a = [j for j in (2, 3) if a.shape[j] > b.shape[j]]
+    of_b = [j for j in (2, 3) if a.shape[j] < b.shape[j]]
+    sizes = [[x.shape[j] for j in axes] for x, axes in ((a, shared), (a, of_a), (b, of_b))]
+    count = int(np.prod(sizes[0]))
+    if count > 1 and a.size * b.size <= 16 * (count * a.shape[1]) ** 2:
+        return np.einsum("mk...,kn...->mn...", a, b)
+    left = a.transpose(*shared, 0, *of_a, 1, *of_b).reshape(count, -1, a.shape[1])
+    right = b.transpose(*shared, 0, 1, *of_b, *of_a).reshape(count, b.shape[0], -1)
+    product = (left @ right).reshape(*sizes[0], a.shape[0], *sizes[1], b.shape[1], *sizes[2])
+    return product.transpose(np.argsort([*shared, 0, *of_a, 1, *of_b]))
+
+
+def _linear_algebra(function: Function) -> Function:
+    """Adapt a NumPy routine on stacks of matrices. An undefined result is NaN."""
+
+    def run(*arrays: Array) -> Array:
+        stacks = [np.moveaxis(x, (-2, -1), (0, 1)).astype(float) for x in _aligned(arrays)]
+        try:
+            return np.moveaxis(function(*stacks), (0, 1), (-2, -1))
+        except np.linalg.LinAlgError:
+            result = np.full(stacks[-1].shape, np.nan)
+            for index in np.ndindex(result.shape[:2]):
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    result[index] = function(*(stack[index] for stack in stacks))
+            return np.moveaxis(result, (0, 1), (-2, -1))
+
+    return run
+
+
+def _cholesky(node: Any) -> Function:
+    return _linear_algebra(lambda x: np.linalg.cholesky(x, upper=not node.op.lower))
+
+
+def _solve_triangular(node: Any) -> Function:
+    op = node.op
+
+    def run(a: Array, b: Array) -> Array:
+        result = np.zeros(b.shape[:-2] + _batch([a, b]))
+        order = list(range(len(a)))[:: 1 if op.lower else -1]
+        for count, i in enumerate(order):
+            rest = b[i] - sum(a[i, j] * result[j] for j in order[:count])
+            result[i] = rest if op.unit_diagonal else rest / a[i, i]
+        return result
+
+    return run
+
+
+def _join(node: Any) -> Function:
+    ndim = node.outputs[0].ndim
+    if getattr(node.op, "axis", None) is not None:
+        return lambda *parts: np.concatenate(_aligned(parts), axis=node.op.axis % ndim)
+    return lambda axis, *parts: np.concatenate(_aligned(parts), axis=axis.item() % ndim)
+
+
+def _split(node: Any) -> Function:
+    def run(x: Array, *rest: Array) -> Any:
+        axis = rest[0].item() if len(rest) == 2 else node.op.axis
+        parts = np.split(x, np.cumsum(_integers(rest[-1]))[:-1], axis=axis % (x.ndim - 2))
+        return parts if len(parts) > 1 else parts[0]
+
+    return run
+
+
+def _cumulate(node: Any) -> Function:
+    function = np.cumsum if node.op.mode == "add" else np.cumprod
+    if node.op.axis is None:
+        return lambda x: function(x.reshape(-1, *x.shape[-2:]), axis=0)
+    return lambda x: function(x, axis=_axes(node)[0])
+
+
+def _diagonal(node: Any) -> Function:
+    op = node.op
+    return lambda x: np.moveaxis(np.diagonal(x, op.offset, op.axis1, op.axis2), -1, -3)
+
+
+def _argmax(node: Any) -> Function:
+    axes = _axes(node)
+    return (lambda x: np.argmax(x, axis=axes[0])) if len(axes) == 1 else _perform(node)
+
+
+def _check(node: Any) -> Function:
+    """An invalid parameter makes the density zero, and any other failed check makes it NaN."""
+    failed = -np.inf if node.op.exc_type.__name__ == "ParameterValueError" else np.nan
+
+    def run(x: Array, *conditions: Array) -> Array:
+        for condition in conditions:
+            if not condition.all():
+                x = np.where(condition, x, failed)
+        return x
+
+    return run
+
+
+def _blockwise(node: Any) -> Function:
+    """Fold the operation's own leading axes into the first batch axis."""
+    op = node.op
+    leading = node.outputs[0].ndim - len(op.outputs_sig[0])
+    core_inputs = [TensorType(x.dtype, x.type.shape[leading:])() for x in node.inputs]
+    core = function_of(op.core_op.make_node(*core_inputs))
+    source, target = range(leading), range(-2 - leading, -2)
+
+    def run(*arrays: Array) -> Any:
+        moved = [np.moveaxis(x, source, target) for x in arrays]
+        outer = np.broadcast_shapes(*(x.shape[-2 - leading : -1] for x in moved))
+        folded = []
+        for x in moved:
+            own = x.shape[: -2 - leading]
+            if np.prod(x.shape[-2 - leading : -1]) > 1:
+                x = np.broadcast_to(x, (*own, *outer, x.shape[-1]))
+            folded.append(x.reshape(*own, -1, x.shape[-1]))
+        results = core(*folded) if len(node.outputs) > 1 else [core(*folded)]
+        spread = [
+            np.broadcast_to(r, (*r.shape[:-2], math.prod(outer), r.shape[-1])) for r in results
+        ]
+        unfolded = [r.reshape(*r.shape[:-2], *outer, r.shape[-1]) for r in spread]
+        results = [np.moveaxis(r, target, source) for r in unfolded]
+        return results if len(results) > 1 else results[0]
+
+    return run
+
+
+def _perform(node: Any) -> Function:
+    """Run an operation's own Python implementation on each batch element in turn."""
+
+    def once(values: list[Any]) -> list[Array]:
+        storage: dict[Any, list[Any]] = {output: [None] for output in node.outputs}
+        for variable, value in zip(node.inputs, values, strict=True):
+            typed = isinstance(value, np.ndarray) and np.can_cast(
+                value, variable.dtype, "same_kind"
+            )
+            storage[variable] = [value.astype(variable.dtype) if typed else value]
+        computed = {variable: [variable not in node.outputs] for variable in storage}
+        with _PERFORMING, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+            node.op.make_thunk(node, storage, computed, [], impl="py")()
+        return [unbatched(storage[output][0]) for output in node.outputs]
+
+    def run(*inputs: Any) -> Any:
+        batch = _batch(inputs)
+        elements = [once([_element(x, a, b) for x in inputs]) for a, b in np.ndindex(*batch)]
+        results = [
+            np.concatenate(parts, axis=-1).reshape(*parts[0].shape[:-2], *batch)
+            for parts in zip(*elements, strict=True)
+        ]
+        return results if len(results) > 1 else results[0]
+
+    return run
+
+
+def _element(value: Any, a: int, b: int) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    return value[..., a % value.shape[-2], b % value.shape[-1]]
+
+
+def _alloc(x: Array, *shape: Array) -> Array:
+    return np.broadcast_to(x, (*(int(size.item()) for size in shape), *x.shape[-2:]))
+
+
+def _make_vector(*entries: Array) -> Array:
+    return np.stack(_aligned(entries)) if entries else np.zeros((0, 1, 1), dtype=np.int64)
+
+
+def _same(function: Function) -> Callable[[Any], Function]:
+    return lambda node: function
+
+
+_PERFORMING = threading.RLock()
+_IDENTITY = _same(lambda x, *rest: x)
+_BUILDERS: dict[str, Callable[[Any], Function]] = {
+    "Elemwise": lambda node: scalar_function(node, node.op.scalar_op),
+    "ScalarOp": lambda node: scalar_function(node, node.op),
+    "DimShuffle": _dimshuffle,
+    "CAReduce": _reduce,
+    "Dot": _same(_dot),
+    "Blockwise": _blockwise,
+    "Subtensor": indexing_ops.select,
+    "AdvancedSubtensor": indexing_ops.select,
+    "AdvancedSubtensor1": indexing_ops.select,
+    "IncSubtensor": indexing_ops.update,
+    "AdvancedIncSubtensor": indexing_ops.update,
+    "AdvancedIncSubtensor1": indexing_ops.update,
+    "MakeSlice": _same(lambda *ends: slice(*(None if e is None else e.item() for e in ends))),
+    "Join": _join,
+    "Split": _split,
+    "MakeVector": _same(_make_vector),
+    "Shape": _same(lambda x: unbatched(np.array(x.shape[:-2], dtype=np.int64))),
+    "Shape_i": lambda node: lambda x: unbatched(x.shape[node.op.i]),
+    "Alloc": _same(_alloc),
+    "AllocEmpty": lambda node: functools.partial(_alloc, unbatched(np.zeros((), node.op.dtype))),
+    "ARange": _same(lambda *ends: unbatched(np.arange(*(end.item() for end in ends)))),
+    "Reshape": _same(lambda x, shape: x.reshape(*_integers(shape), *x.shape[-2:])),
+    "CumOp": _cumulate,
+    "Argmax": _argmax,
+    "ExtractDiag": _diagonal,
+    "Softmax": lambda node: lambda x: special.softmax(x, axis=_axes(node)),
+    "LogSoftmax": lambda node: lambda x: special.log_softmax(x, axis=_axes(node)),
+    "SoftmaxGrad": lambda node: lambda g, p: p * (g - (g * p).sum(_axes(node), keepdims=True)),
+    "Cholesky": _cholesky,
+    "SolveTriangular": _solve_triangular,
+    "MatrixInverse": _same(_linear_algebra(np.linalg.inv)),
+    "CheckAndRaise": _check,
+    "SpecifyShape": _IDENTITY,
+    "ViewOp": _IDENTITY,
+    "TypeCastingOp": _IDENTITY,
+    "DeepCopyOp": _IDENTITY,
+    "ScalarFromTensor": _IDENTITY,
+    "TensorFromScalar": _IDENTITY,
+}
+
+
+def kind_of(op: Any) -> str:
+    """Return the name under which this module knows `op`, or an empty string."""
+    return next((cls.__name__ for cls in type(op).__mro__ if cls.__name__ in _BUILDERS), "")
+
+
+def function_of(node: Any) -> Function:
+    """Return the function that maps a node's input values to its output, or list of outputs."""
+    return _BUILDERS.get(kind_of(node.op), _perform)(node)
