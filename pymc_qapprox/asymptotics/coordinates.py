@@ -1,0 +1,124 @@
+"""The coordinates in which the log-likelihood is taken to be quadratic.
+
+As a rule they are the declared parameters, less θ*. Where the likelihood reads only a combination,
+such as `mu + tau * z`, they are that combination, so that the centered and non-centered forms of a
+model agree. They are then scaled to move one for one with the `free` parameters at θ*, which lets
+the scores and curvatures in those parameters serve unchanged.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array, systematic
+from pymc_qapprox.asymptotics.projection import spanning_entries
+from pymc_qapprox.errors import UnsupportedModelError, quoted
+from pymc_qapprox.linalg import independent_rows, unit_scale
+from pymc_qapprox.models.analysis import Analysis
+from pymc_qapprox.models.density import Rows
+from pymc_qapprox.models.quantity import Formula, Quantity
+
+
+class Coordinates:
+    """Maps declared vectors `(d, ...)` to `r` coordinates that vanish at `point`."""
+
+    def __init__(self, analysis: Analysis, unconstrained: Array, rows: Rows) -> None:
+        self.analysis, self.unconstrained = analysis, unconstrained
+        self.point = analysis.parameters.constrain(unconstrained)
+        scores = analysis.likelihood.scores(self.point[:, None], rows)[:, 0]
+        weights = np.where(np.isfinite(scores).all(1), rows.weights[:, 0], 0.0)
+        scores = np.nan_to_num(scores, posinf=0.0, neginf=0.0)
+        square = (scores.T * weights) @ scores
+        self.free = spanning_entries(analysis, square)
+        self.scale = 1 / unit_scale(square)
+        """How far each parameter moves before one patient's log-likelihood changes by about 1."""
+        held = np.setdiff1d(np.arange(len(self.point)), self.free)
+        self.null = np.eye(len(self.point))[:, held]
+        """Columns that span the directions in which the likelihood is flat."""
+        block = np.ix_(self.free, self.free)
+        self.null[self.free] = -np.linalg.solve(square[block], square[np.ix_(self.free, held)])
+        self._rows, self._scores, self._weights = rows, scores, weights
+        self._formula: Formula | None = None
+        if not self.identifies(np.eye(len(self.point))[self.free]).all():
+            self._find_combinations()
+
+    @cached_property
+    def rows(self) -> Rows:
+        """A few rows that between them depend on all that the likelihood does."""
+        order = np.argsort(-self._weights, kind="stable")[: np.count_nonzero(self._weights)]
+        scaled = self._scores * self.scale
+        for candidates in (systematic(self._weights, 4 * len(self.free) + 64), order):
+            chosen = candidates[independent_rows(scaled[candidates], 1e-5)]
+            if len(chosen) >= len(self.free):
+                break
+        return Rows(self._rows.part(chosen).columns, np.ones((len(chosen), 1)))
+
+    def identifies(self, gradients: Array) -> Array:
+        """Tell which functions of the parameters, given by their gradients, the data inform."""
+        directions = self.null / np.linalg.norm(self.null / self.scale[:, None], axis=0)
+        size = np.linalg.norm(gradients * self.scale, axis=-1)
+        return np.abs(gradients @ directions).max(-1, initial=0) <= 1e-5 * size
+
+    def informed(self, quantity: Quantity) -> Array:
+        """Tell which entries of a quantity the data inform."""
+        return self.identifies(quantity.jacobian(self.point[:, None], self.scale[:, None])[..., 0])
+
+    def _find_combinations(self) -> None:
+        """Take the earliest values in the likelihood's graph that the data inform."""
+        analysis, parameters = self.analysis, self.analysis.parameters
+        everything = analysis.once(
+            "intermediates", lambda: Formula(analysis.intermediates(), parameters)
+        )
+        steps = np.diag(1e-5 * self.scale)
+        above, below = (
+            analysis.evaluate(everything, self.point[:, None] + s, self.rows)
+            for s in (steps, -steps)
+        )
+        entries = [(j, k) for j, value in enumerate(above) for k in range(len(value))]
+        slopes = np.nan_to_num((np.concatenate(above) - np.concatenate(below)) / np.diag(2 * steps))
+        noise = 1e-9 * np.abs(np.concatenate(above)).max(1, keepdims=True)
+        slopes[np.abs(slopes * self.scale) < np.nan_to_num(noise)] = 0
+        informed = np.flatnonzero(self.identifies(slopes))
+        chosen = informed[independent_rows(slopes[informed] * self.scale, 1e-4)]
+        if len(chosen) != len(self.free):
+            names = [
+                analysis.parameters.labels[j] for j in np.flatnonzero(np.abs(self.null).max(1))
+            ]
+            raise UnsupportedModelError(
+                f"The data inform {quoted(names)} only in a combination that the model never "
+                'computes. Compute it before the outcome enters, or use method="importance".'
+            )
+        used = tuple(sorted({entries[j][0] for j in chosen}))
+        variables = [everything.variables[j] for j in used]
+        self._formula = analysis.once(
+            ("combinations", used), lambda: Formula(variables, parameters)
+        )
+        self._entries = [(used.index(entries[j][0]), entries[j][1]) for j in chosen]
+        self._mixing = np.linalg.inv(slopes[np.ix_(chosen, self.free)])
+        self._origin = self._combinations(self.point[:, None])
+
+    def _combinations(self, points: Array) -> Array:
+        assert self._formula is not None
+        values = self.analysis.evaluate(self._formula, points, self.rows)
+        return np.stack([values[j][k] for j, k in self._entries])
+
+    def __call__(self, points: Array) -> Array:
+        flat = points.reshape(len(points), -1)
+        if self._formula is None:
+            result = flat[self.free] - self.point[self.free, None]
+        else:
+            result = self._mixing @ (self._combinations(flat) - self._origin)
+        return result.reshape(len(self.free), *points.shape[1:])
+
+    def is_affine(self, entries: Array | None = None) -> bool:
+        """Tell whether the map is affine in the marked entries (by default, all)."""
+        return self._formula is None or self._formula.is_affine(entries)
+
+    def slopes(self, points: Array, entries: Array, step: float = 1.0) -> Array:
+        """Return the change `(r, entries, T)` per unit of some entries, at points `(d, T)`."""
+        directions = np.eye(len(self.point))[:, entries]
+        if self._formula is None:
+            return directions[self.free, :, None]
+        moves = (step * directions * self.scale[:, None])[..., None]
+        difference = self(points[:, None] + moves) - self(points[:, None] - moves)
+        return difference / (2 * step * self.scale[entries, None])

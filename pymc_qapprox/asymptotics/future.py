@@ -1,0 +1,162 @@
+"""The scores that future patients would add if an analysis model at θ were the truth.
+
+Their mean is a nonlinear function of θ, and costs a sum over covariates and outcomes. It is worked
+out at a few hundred θ, and then read off a regression on the cheapest features that reproduce it:
+θ itself, or the outcome's distribution parameters at a few rows (which is exact for binary outcomes
+with discrete covariates). Their variance is taken at θ*.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from pymc_qapprox.arrays import Array, Patients, chunks, concatenate, systematic, take
+from pymc_qapprox.asymptotics.imagined import Imagined, check_predicts, covariate_kinds
+from pymc_qapprox.asymptotics.limit import Expansion, Limit
+from pymc_qapprox.linalg import generalized_inverse
+from pymc_qapprox.models.quantity import Formula
+
+TRAINING_DRAWS = 256
+_TOLERANCE = 0.02
+_ROWS = 256
+_FEATURE_ROWS = 24
+
+
+class FutureScores:
+    """Predicts the `targets`' stacked scores through `predictor`.
+
+    `theta` holds declared vectors `(d, TRAINING_DRAWS)` that cover the posteriors in question, and
+    `counts` the patients that each cell is expected to add.
+    """
+
+    def __init__(
+        self,
+        limit: Limit,
+        predictor: Expansion,
+        targets: Sequence[Expansion],
+        theta: Array,
+        counts: Array,
+    ) -> None:
+        self._predictor, self._targets = predictor, targets
+        check_predicts(predictor.analysis, [target.analysis for target in targets])
+        size = sum(target.mean.shape[1] for target in targets)
+        means = np.zeros((len(counts), theta.shape[1], size))
+        self.variance = np.zeros((len(counts), size, size))
+        """Per patient of each cell."""
+        outcomes, rows = limit.cells.population.match.outcomes, []
+        for j, (cell, nodes) in enumerate(zip(limit.cells.cells, limit.nodes, strict=True)):
+            if cell.group.external or not len(nodes):
+                continue
+            imagined = Imagined(predictor.analysis, cell.group.arm)
+            first, kind = covariate_kinds(nodes.patients, outcomes)
+            everyone = take(nodes.patients, first), np.bincount(kind, nodes.weights)
+            few = _thinned(*everyone, _ROWS)
+            center, self.variance[j] = self._moments(imagined, *_thinned(*everyone, 2**14))
+            anchor = predictor.coordinates.point[:, None]
+            found = self._means(imagined, *few, np.hstack([anchor, theta]))
+            means[j] = found[1:] + center - found[0]
+            rows.append(few[0])
+        pool = concatenate(rows)
+        count = len(next(iter(pool.values())))
+        chosen = np.random.default_rng(0).permutation(count)[:_FEATURE_ROWS]
+        self._rows = predictor.analysis.rows(take(pool, chosen), np.ones(len(chosen)))
+        self._fit(theta, means, counts, limit.counts[-1])
+
+    def _scores(self, patients: Patients, weights: Array) -> Array:
+        parts = []
+        for target in self._targets:
+            analysis, coordinates = target.analysis, target.coordinates
+            scores = analysis.likelihood.scores(
+                coordinates.point[:, None], analysis.rows(patients, weights)
+            )
+            parts.append(np.nan_to_num(scores[:, 0, coordinates.free], posinf=0, neginf=0))
+        return np.hstack(parts)
+
+    def _moments(
+        self, imagined: Imagined, patients: Patients, shares: Array
+    ) -> tuple[Array, Array]:
+        theta = np.repeat(self._predictor.coordinates.point[:, None], len(shares), axis=1)
+        future, weights, origin = imagined.outcomes(patients, theta)
+        weights = weights * shares[origin]
+        scores = self._scores(future, weights)
+        centered = scores - weights @ scores
+        return weights @ scores, (centered.T * weights) @ centered
+
+    def _means(self, imagined: Imagined, patients: Patients, shares: Array, theta: Array) -> Array:
+        parts = []
+        for some in chunks(theta.shape[1], len(shares), 2**13):
+            draw, row = np.divmod(np.arange((some.stop - some.start) * len(shares)), len(shares))
+            future, weights, origin = imagined.outcomes(
+                take(patients, row), theta[:, some][:, draw]
+            )
+            weighted = self._scores(future, weights).T * weights * shares[row[origin]]
+            parts.append(np.stack([np.bincount(draw[origin], column) for column in weighted], 1))
+        return np.concatenate(parts)
+
+    def _fit(self, theta: Array, means: Array, counts: Array, final: Array) -> None:
+        weight = linalg.block_diag(
+            *(generalized_inverse(t.total_curvature(final)) for t in self._targets)
+        )
+        best = None
+        for self._degrees in ((1, 0), (0, 1), (2, 0), (2, 1), (3, 0), (2, 2), (3, 2), (4, 2)):
+            if (
+                math.comb(
+                    len(self._predictor.coordinates.free) + self._degrees[0], self._degrees[0]
+                )
+                > 91
+            ):
+                self._degrees = (1, self._degrees[1])
+            features = self.features(theta)
+            if best is not None and (not len(features) or len(features) > 0.6 * theta.shape[1]):
+                continue
+            center, spread = features.mean(1), features.std(1) + 1e-300
+            standard = np.vstack(
+                [(features - center[:, None]) / spread[:, None], np.ones(theta.shape[1])]
+            )
+            solved = np.linalg.pinv(standard.T, 1e-7) @ means
+            residual = np.tensordot(counts, standard.T @ solved - means, 1)
+            error = np.sqrt(
+                np.einsum("mi,ij,mj->", residual, weight, residual)
+                / max(8, len(residual) - len(standard))
+            )
+            if best is None or error < best[0]:
+                slope = np.swapaxes(solved[:, :-1], 1, 2) / spread
+                best = float(error), self._degrees, slope, solved[:, -1] - slope @ center
+            if error < _TOLERANCE:
+                break
+        assert best is not None
+        self.error, self._degrees, self.slope, self.intercept = best
+
+    def features(self, theta: Array) -> Array:
+        """Return the features `(F, M)` of declared vectors `(d, M)`.
+
+        A cell's mean score per patient is `intercept[cell] + slope[cell] @ features`.
+        """
+        analysis, (degree, power) = self._predictor.analysis, self._degrees
+        parts = [np.zeros((0, theta.shape[1]))]
+        if degree:
+            parts.append(moves := self._predictor.coordinates(theta))
+            for order in range(2, degree + 1):
+                terms = np.array(
+                    list(itertools.combinations_with_replacement(range(len(moves)), order))
+                )
+                parts.append(moves[terms].prod(1))
+        if power and analysis.terms.natural:
+            formula = analysis.once(
+                "natural", lambda: Formula(analysis.terms.natural, analysis.parameters)
+            )
+            for value in analysis.evaluate(formula, theta, self._rows):
+                parts += [value, value**2] if power == 2 else [value]
+        return parts[1] if len(parts) == 2 else np.concatenate(parts)
+
+
+def _thinned(patients: Patients, shares: Array, most: int) -> tuple[Patients, Array]:
+    if len(shares) <= most:
+        return patients, shares
+    # Shuffled, since every k-th Sobol point or sorted row is far from evenly spread.
+    order = np.random.default_rng(0).permutation(len(shares))
+    chosen, times = np.unique(order[systematic(shares[order], most)], return_counts=True)
+    return take(patients, chosen), times / most

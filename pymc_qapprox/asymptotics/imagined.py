@@ -1,0 +1,96 @@
+"""Patients as an analysis model imagines them: known covariates, and outcomes drawn at some θ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array, Patients, distinct_rows, take
+from pymc_qapprox.asymptotics.population import variates_of
+from pymc_qapprox.asymptotics.quadrature import at_points, expand
+from pymc_qapprox.asymptotics.variates import Variate
+from pymc_qapprox.errors import UnsupportedModelError, quoted
+from pymc_qapprox.models.analysis import Analysis
+from pymc_qapprox.models.generator import Generator, State
+from pymc_qapprox.models.layout import ROW
+from pymc_qapprox.points import levels
+
+_MOST_NODES = 2**21
+
+
+def check_predicts(predictor: Analysis, targets: Sequence[Analysis]) -> None:
+    """Refuse to predict outcomes that the predicting model does not describe."""
+    predictor.require_regular()
+    if missing := {name for target in targets for name in target.outcomes} - set(
+        predictor.outcomes
+    ):
+        raise ValueError(
+            f"predictive needs future values of {quoted(sorted(missing))}, but the model that it is "
+            f'called through describes only {quoted(predictor.outcomes)}. Call look["name"].'
+            "predictive(...) with a model that has those outcomes."
+        )
+
+
+class Imagined:
+    """One arm's future patients under an analysis model."""
+
+    def __init__(self, analysis: Analysis, arm: int) -> None:
+        self._analysis = analysis
+        self._group = group = next(g for g in analysis.layout.groups if g.arm in (None, arm))
+        names, fixed = [site.name for site in group.sites], [s.name for s in analysis.graph.free]
+        self._generator = analysis.once(
+            ("generator", group.arm), lambda: Generator(analysis.graph, names, group.count, fixed)
+        )
+
+    def _start(self, patients: Patients, theta: Array) -> tuple[State, list[Variate]]:
+        analysis, generator = self._analysis, self._generator
+        known = {
+            column.source: np.moveaxis(patients[column.source.name], 0, -1)
+            for column in generator.columns
+            if column.source is not None and column.source.name in patients
+        }
+        values = analysis.parameters.unpack(theta[:, None])
+        parameters = {generator.settable[name]: x[..., 0, :] for name, x in values.items()}
+        data = generator.defaults | analysis.data
+        state = State(theta.shape[1], data, known, self._group.local(patients[ROW]), parameters)
+        return state, variates_of(generator, state.take(np.arange(min(16, state.count))))
+
+    def _finish(self, patients: Patients, state: State) -> Patients:
+        outputs = self._generator.outputs.items()
+        return patients | {
+            name: np.moveaxis(piece(state)[..., 0, :], -1, 0) for name, piece in outputs
+        }
+
+    def draw(self, patients: Patients, theta: Array, rng: np.random.Generator) -> Patients:
+        """Give each patient new outcomes, at a declared vector `(d, patients)` of its own."""
+        state, variates = self._start(patients, theta)
+        for variate in variates:
+            state = state.knowing(variate.law.key, variate.draw(state, rng))
+        return self._finish(patients, state)
+
+    def outcomes(self, patients: Patients, theta: Array) -> tuple[Patients, Array, Array]:
+        """List each patient's possible outcomes, their probabilities and whose each one is."""
+        start, variates = self._start(patients, theta)
+        for nodes in (8, 3):
+            found = expand(variates, start, np.ones(start.count), nodes, _MOST_NODES)
+            if found is not None:
+                state, weights, origin = found
+                break
+        else:
+            if start.count > _MOST_NODES:
+                raise UnsupportedModelError(
+                    'Too many outcomes to predict. Use method="importance".'
+                )
+            each = 2 ** int(np.log2(min(256, _MOST_NODES // start.count)))
+            origin = np.repeat(np.arange(start.count), each)
+            points = levels(sum(v.size for v in variates), len(origin), np.random.default_rng(0))
+            state = at_points(variates, start.take(origin), points[:, 0], 0)
+            weights = np.full(len(origin), 1 / each)
+        return self._finish(take(patients, origin), state), weights, origin
+
+
+def covariate_kinds(
+    patients: Patients, outcomes: Sequence[str], ignore: Sequence[str] = ()
+) -> tuple[Array, Array]:
+    """Group patients by everything but their outcomes. See `distinct_rows`."""
+    columns = [x for name, x in patients.items() if name not in outcomes and name not in ignore]
+    return distinct_rows(columns, len(patients[ROW]))

@@ -1,0 +1,227 @@
+"""What one patient of each cell adds to each model's Q-likelihood.
+
+Around a point θ₀, `m` patients of a cell add a score `N(m·E[s], m·Var[s])` and a curvature `m·𝒥`.
+That is the paper's product of Gaussians, in a form that allows a singular curvature. The scores of
+all the models are stacked, so that they are drawn jointly.
+"""
+
+import contextlib
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.asymptotics.cells import Cells
+from pymc_qapprox.asymptotics.coordinates import Coordinates
+from pymc_qapprox.asymptotics.population import Nodes
+from pymc_qapprox.asymptotics.projection import Projection, pooled, project
+from pymc_qapprox.asymptotics.quadrature import LEVELS
+from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.linalg import generalized_inverse, root, unit_scale
+from pymc_qapprox.models.analysis import Analysis
+
+Z_TOLERANCE = 0.003
+"""The most by which the error of integration should move a z statistic."""
+VARIANCE_TOLERANCE = 0.003
+_DRIFT_TOLERANCE = 0.05
+_MOST_ANCHORS = 8
+
+
+@dataclass(eq=False)
+class Expansion:
+    """One model's log-likelihood around one point, per patient of each cell."""
+
+    model: str
+    coordinates: Coordinates
+    scores: list[Array]
+    """For each cell, the score `(nodes, r)` of each of its nodes."""
+    mean: Array
+    """`(cells, r)`"""
+    square: Array
+    """`(cells, r, r)`: the mean of the score times itself."""
+    curvature: Array
+    """`(cells, r, r)`"""
+    where: slice = field(default_factory=lambda: slice(0))
+    """Its place in the stacked scores."""
+    kept: dict[object, object] = field(default_factory=dict)
+    """What the methods have built from it."""
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.coordinates.analysis
+
+    def total_curvature(self, counts: Array) -> Array:
+        """Return the curvature `(..., r, r)` for counts `(..., cells)`."""
+        return np.tensordot(counts, self.curvature, 1)
+
+    def total_variance(self, counts: Array) -> Array:
+        """Return the variance of the score for fixed counts `(cells,)`."""
+        return np.tensordot(counts, self.square - self.mean[:, :, None] * self.mean[:, None], 1)
+
+
+def expand(model: str, coordinates: Coordinates, nodes: list[Nodes], seen: Array) -> Expansion:
+    """Take the moments of a model's derivatives in every cell that it sees."""
+    analysis, free, point = coordinates.analysis, coordinates.free, coordinates.point[:, None]
+    scores = [np.zeros((len(cell), len(free))) for cell in nodes]
+    curvature = np.zeros((len(nodes), len(free), len(free)))
+    for j, cell in enumerate(nodes):
+        if not seen[j] or not len(cell):
+            continue
+        rows = analysis.rows(cell.patients, cell.weights)
+        found = analysis.likelihood.scores(point, rows)[:, 0]
+        finite = np.isfinite(found).all(1) & np.isfinite(
+            analysis.likelihood.by_row(point[..., None], rows)[:, 0, 0]
+        )
+        if cell.weights[~finite].sum() > 1e-7:
+            raise UnsupportedModelError(
+                f"The likelihood of {analysis.outcomes[0]!r} has no derivative at θ* for some "
+                'patients. Check that their outcomes are in its support, or use method="mcmc".'
+            )
+        scores[j][finite] = found[finite][:, free]
+        rows = rows if finite.all() else rows.part(finite)
+        curvature[j] = analysis.likelihood.derivatives(point, rows)[2][0][np.ix_(free, free)]
+    mean = np.array([cell.weights @ s for cell, s in zip(nodes, scores, strict=True)])
+    square = np.array([(s.T * cell.weights) @ s for cell, s in zip(nodes, scores, strict=True)])
+    return Expansion(model, coordinates, scores, mean, square, curvature)
+
+
+class Limit:
+    """The expansions of all of a design's models under one scenario.
+
+    `counts`, `(looks, cells)`, are the patients expected by each look. A model is expanded around
+    the θ* of all of them, and around that of an earlier look too where the two lie far apart.
+    """
+
+    def __init__(self, cells: Cells, counts: Array) -> None:
+        self.cells, self.counts = cells, counts
+        self.analyses = cells.population.analyses
+        for analysis in self.analyses.values():
+            analysis.require_regular()
+        self.z_error = self.variance_error = 0.0
+        """The error of integration: in any z statistic, and in any variance, relative to it."""
+        self._projections: dict[str, Projection] = {}
+        with cells.population.explained():
+            self.expansions = self._converged()
+            self.at_look = {e.model: [e] * len(counts) for e in self.expansions}
+            """For each model, the expansion to use at each look."""
+            self.drift_error = max(self._anchor_earlier_looks(model) for model in self.analyses)
+        self.size = 0
+        for expansion in self.expansions:
+            expansion.where = slice(self.size, self.size + expansion.mean.shape[1])
+            self.size = expansion.where.stop
+        self.mean = np.hstack([expansion.mean for expansion in self.expansions])
+
+    @property
+    def method(self) -> str:
+        """How expectations were taken."""
+        methods = {cell.method for cell in self.nodes}
+        return next(m for m in ("Sobol points", "quadrature", "enumeration") if m in methods)
+
+    def _expansion(self, model: str, counts: Array) -> Expansion:
+        analysis, seen = self.analyses[model], self.cells.seen_by(model)
+        patients, weights = pooled(self.nodes, counts * seen)
+        projection = project(analysis, patients, weights, self._projections.get(model))
+        if projection.trouble:
+            raise UnsupportedModelError(
+                f"In scenario {self.cells.population.scenario.name!r}: {projection.trouble}"
+            )
+        self._projections[model] = projection
+        coordinates = Coordinates(analysis, projection.point, analysis.rows(patients, weights))
+        return expand(model, coordinates, self.nodes, seen)
+
+    def _converged(self) -> list[Expansion]:
+        """Refine the nodes until two levels in a row agree."""
+        self.nodes = self.cells.nodes(0)
+        expansions = [self._expansion(model, self.counts[-1]) for model in self.analyses]
+        for level in range(1, LEVELS):
+            if self.method == "enumeration":
+                break
+            self.nodes, coarser = self.cells.nodes(level), expansions
+            expansions = [self._expansion(model, self.counts[-1]) for model in self.analyses]
+            errors = [
+                _difference(*pair, self.counts[-1])
+                for pair in zip(coarser, expansions, strict=True)
+            ]
+            self.z_error, self.variance_error = np.max(errors, axis=0).tolist()
+            if self.z_error < Z_TOLERANCE and self.variance_error < VARIANCE_TOLERANCE:
+                break
+        if self.method == "enumeration":
+            self.z_error = self.variance_error = 0.0
+        return expansions
+
+    def _anchor_earlier_looks(self, model: str) -> float:
+        """Add expansions for the looks that need their own. Return the largest error left."""
+        current, worst, anchors = self.at_look[model][-1], 0.0, 1
+        for look in reversed(range(len(self.counts) - 1)):
+            error = self.distortion(current, self.counts[look])
+            if error > _DRIFT_TOLERANCE and anchors < _MOST_ANCHORS:
+                with contextlib.suppress(UnsupportedModelError):
+                    own = self._expansion(model, self.counts[look])
+                    if np.array_equal(own.coordinates.free, current.coordinates.free):
+                        current, error, anchors = own, 0.0, anchors + 1
+                        self.expansions.append(own)
+            self.at_look[model][look], worst = current, max(worst, error)
+        return worst
+
+    def depends_on_allocation(self) -> bool:
+        """Tell whether θ* would move with the arm sizes, as it may when a model is wrong."""
+        for expansion in self.expansions:
+            covariance = generalized_inverse(expansion.total_curvature(self.counts[-1]))
+            pulls = self.counts[-1][:, None] * expansion.mean
+            if np.einsum("ci,ij,cj->", pulls, covariance, pulls) > _DRIFT_TOLERANCE**2:
+                return True
+        return False
+
+    def distortion(self, expansion: Expansion, counts: Array) -> float:
+        """Estimate by how much an expansion misplaces the z statistics of a trial of `counts`.
+
+        Its quadratic has its peak one Newton step from θ₀. The error is what the true expected
+        log-likelihood's slope and curvature still differ by at that peak.
+        """
+        covariance = generalized_inverse(curvature := expansion.total_curvature(counts))
+        step = covariance @ (counts @ expansion.mean)
+        if step @ curvature @ step < _DRIFT_TOLERANCE**2:
+            return 0.0
+        analysis, coordinates = expansion.analysis, expansion.coordinates
+        point, free = coordinates.point.copy(), coordinates.free
+        point[free] += step
+        counts = counts * self.cells.seen_by(expansion.model)
+        patients, weights = pooled(self.nodes, counts)
+        rows = analysis.rows(patients, weights * counts.sum()).part(weights > 1e-12)
+        value, slope, bend = analysis.likelihood.derivatives(point[:, None], rows)
+        if not np.isfinite(value[0]):
+            return np.inf
+        shift = np.sqrt(max(slope[0, free] @ covariance @ slope[0, free], 0))
+        change = np.abs(
+            np.linalg.eigvals(covariance @ (bend[0][np.ix_(free, free)] - curvature))
+        ).max()
+        return float(max(shift, change))
+
+    @cached_property
+    def roots(self) -> list[Array]:
+        """For each cell, a root `(size, rank)` of the variance of one patient's stacked scores."""
+        result = []
+        for j, cell in enumerate(self.nodes):
+            scores = np.hstack([expansion.scores[j] for expansion in self.expansions])
+            centered = scores - self.mean[j]
+            scale = unit_scale((scores.T * cell.weights) @ scores)
+            result.append(root((centered.T * cell.weights) @ centered, scale))
+        return result
+
+
+def _difference(coarse: Expansion, fine: Expansion, counts: Array) -> tuple[float, float]:
+    """Return how far two levels' answers are apart, in standard errors and in relative variance."""
+    if not np.array_equal(coarse.coordinates.free, fine.coordinates.free):
+        return np.inf, np.inf
+    curvature = fine.total_curvature(counts)
+    covariance = generalized_inverse(curvature)
+    step = fine.coordinates(coarse.coordinates.point[:, None])[:, 0]
+    variance = fine.total_variance(counts)
+    changes = [
+        covariance @ (coarse.total_curvature(counts) - curvature),
+        generalized_inverse(variance + 1e-3 * curvature)
+        @ (coarse.total_variance(counts) - variance),
+    ]
+    relative = max(np.abs(np.linalg.eigvals(change)).max() for change in changes)
+    return float(np.sqrt(abs(step @ curvature @ step))), float(relative)

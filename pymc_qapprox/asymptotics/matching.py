@@ -1,0 +1,290 @@
+"""Matches the analysis models with the simulation model, by name or row by row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.design.design import Design
+from pymc_qapprox.errors import UnsupportedModelError, quoted, suggestion
+from pymc_qapprox.limits import check_limit
+from pymc_qapprox.models.analysis import Analysis, read_analysis
+from pymc_qapprox.models.cache import Reading, read
+from pymc_qapprox.models.generator import Generator
+from pymc_qapprox.models.graph import Graph, as_model, find_name, short_name
+from pymc_qapprox.models.layout import DESIGN_DATA, FEW_ROWS, lay_out, split_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where the patients of one arm come from."""
+
+    generator: Generator
+    outputs: dict[str, str]
+    """The simulation model's name for each column."""
+    rows: Array
+    """The rows of the pilot data that they are drawn from."""
+    weights: Array
+    offset: int
+    """Where the generator's own rows begin among those."""
+
+
+class Match:
+    """A design's models, read and checked against each other. It does not depend on a scenario."""
+
+    def __init__(self, design: Design, simulation: Any) -> None:
+        self.arms, self.strata = design._arms, tuple(design.strata)
+        self._renames = dict(design.names)
+        self._readings = {name: read(model) for name, model in design._models.items()}
+        first = next(iter(self._readings.values()))
+        self.truth = first if simulation is None else read(as_model(simulation, "simulation"))
+        self.graph = self.truth.graph
+        self._sources: dict[Any, list[Source]] = {}
+
+        is_analysis = self.truth in self._readings.values()
+        self.own_rows = is_analysis or self.arms.in_model or self._same_pilot(first.graph)
+        """Whether the analysis models' own rows are the population."""
+        self.fitted = is_analysis or (self.own_rows and bool(self.graph.observed))
+        """Whether the simulation model's free variables are parameters, and not drawn."""
+        self.analyses = self._read_analyses()
+        if not self.own_rows and any(a.terms.unnamed for a in self.analyses.values()):
+            self.own_rows, self.fitted = True, bool(self.graph.observed)
+            self.analyses = self._read_analyses()
+            self._check_same_rows()
+        self.first = next(iter(self.analyses.values()))
+        self._check_rows()
+        self.needs = {n: c for a in self.analyses.values() for n, c in a.terms.needs.items()}
+        self.outcomes = [
+            n for n in self.needs if any(n in a.outcomes for a in self.analyses.values())
+        ]
+        self.supplied = {name: role for name in self.needs if (role := self._role(name))}
+        """The analysis data that the design supplies, each with its role: `arm`, say."""
+        for name in self._renames.keys() - self.needs.keys() - set(self.strata):
+            raise ValueError(
+                f"names= renames {name!r}, which the analysis does not take from the simulation. "
+                + suggestion(name, self.needs)
+            )
+        self.outputs = self._outputs()
+        self._check_arms(design)
+
+    def _same_pilot(self, analysis: Graph) -> bool:
+        return any(
+            site.example.size > FEW_ROWS
+            and np.array_equal(site.example, other.example, equal_nan=True)
+            for site in analysis.observed
+            for other in self.graph.observed
+        )
+
+    def _read_analyses(self) -> dict[str, Analysis]:
+        offered = frozenset([*self.graph.variables, *self._renames])
+        return {name: self._analysis(reading, offered) for name, reading in self._readings.items()}
+
+    def _analysis(self, reading: Reading, offered: frozenset[str]) -> Analysis:
+        arms, own = self.arms.of_variables, self.own_rows
+        graph = reading.graph
+        offered = frozenset(name for name in graph.data if find_name(name, offered))
+        check_limit("parameters", _fixed_parameters(graph), "Use a smaller model.")
+        key = ("analysis", repr(arms), own, offered)
+        analysis = reading.once(key, lambda: read_analysis(lay_out(graph, arms, own), own, offered))
+        if not analysis.terms.obstacles:
+            check_limit("parameters", analysis.parameters.size, "Use a smaller model.")
+        return analysis
+
+    def _check_same_rows(self) -> None:
+        """Plain arrays in the analysis make sense only beside a model of the very same rows."""
+        for analysis in self.analyses.values():
+            count = len(analysis.layout.patients)
+            shapes = [site.example.shape[:1] for site in self.graph.sites.values()]
+            if analysis.terms.unnamed and (count,) not in shapes:
+                raise ValueError(
+                    f"The likelihood of {quoted(analysis.outcomes)} reads a plain array with one "
+                    f"value for each of its {count} rows, which the simulation model cannot give "
+                    "by name. Wrap the array in pm.Data under a name that the simulation model "
+                    "has, or write the simulation model over the same rows."
+                )
+
+    def _check_rows(self) -> None:
+        if not self.own_rows:
+            return
+        count = len(self.first.layout.patients)
+        for name, analysis in self.analyses.items():
+            if analysis.terms.pilot_obstacles:
+                raise UnsupportedModelError(
+                    analysis.terms.pilot_obstacles[0]
+                    + " Any method then needs a simulation model that gives the data by name."
+                )
+            if len(analysis.layout.patients) != count and self.borrowed(analysis):
+                raise ValueError(
+                    f"The analysis model {name!r} has {len(analysis.layout.patients)} rows and the "
+                    f"first has {count}. Build them over the same rows."
+                )
+        if self.arms.of_rows is not None and len(self.arms.of_rows) != count:
+            raise ValueError(
+                f"arm= has {len(self.arms.of_rows)} labels, but {quoted(self.first.outcomes)} has "
+                f"{count} rows. Give one label per row."
+            )
+
+    def borrowed(self, analysis: Analysis) -> list[Any]:
+        """Return the inputs, with their groups, that an analysis takes from its own rows."""
+        return [
+            (column, group)
+            for column, group in analysis.terms.inputs
+            if column.source is None
+            or not (self._role(column.source.name) or self._simulated(column.source.name))
+        ]
+
+    def _role(self, name: str) -> str | None:
+        """Return which of the design's data an analysis variable is, if any."""
+        role = short_name(self._renames.get(name, name))
+        if role not in DESIGN_DATA or (role == "arm" and self.arms.of_rows is not None):
+            return None
+        return None if find_name(role, {*self.graph.sites, *self.graph.deterministics}) else role
+
+    def _simulated(self, name: str) -> str | None:
+        """Return the simulation model's name for an analysis variable."""
+        variables = self.graph.variables
+        aliases = {n: site.name for site in self.graph.observed for n in site.data_names}
+        tried = [self._renames.get(name, name)]
+        for reading in self._readings.values():
+            tried += reading.graph.sites[name].data_names if name in reading.graph.sites else ()
+        for candidate in tried:
+            if found := find_name(candidate, variables) or aliases.get(candidate):
+                return found
+        return None
+
+    def _outputs(self) -> dict[str, str]:
+        outputs = {}
+        for name in [*self.needs, *self.strata]:
+            found = self._simulated(name)
+            if name in self.supplied or (name == "arm" and self.arms.of_rows is not None):
+                continue
+            if found is not None:
+                outputs[name] = found
+            elif not self.own_rows or name in self.outcomes or name not in self.needs:
+                kind = "outcome" if name in self.outcomes else "covariate"
+                wanted = self._renames.get(name, name)
+                raise ValueError(
+                    f"The {kind} {wanted!r} is missing from the simulation model. Add a variable "
+                    f"of that name, or rename with Design(names={{{name!r}: ...}}). "
+                    + suggestion(wanted, self.graph.variables)
+                )
+        return outputs
+
+    def _check_arms(self, design: Design) -> None:
+        declared = [name for name, role in self.supplied.items() if role == "arm"]
+        if len(self.arms) > 1 and not (declared or self.arms.in_model or self.reads("arm")):
+            raise ValueError(
+                f"The design has {len(self.arms)} arms, but no model knows who is in which. Declare "
+                'pm.Data("arm", ...) in the models, or give Design(arm=...) a label per row.'
+            )
+        for name, role in self.supplied.items():
+            own = self.needs[name][0][0].own
+            if role == "arm" and design.allocation is None and design.arm is None and own.any():
+                raise ValueError(
+                    f"The analysis model's {name!r} has several arms. Give their relative sizes, "
+                    "such as allocation=[1, 1]."
+                )
+            pilot = self.own_rows and len(own) > FEW_ROWS
+            if pilot and role == "stage" and own.max() >= len(design.looks):
+                raise ValueError(
+                    f"The design sets {name!r} to the stage of the trial, but the model's data give "
+                    f"it values up to {own.max():g}. If it is a covariate, give it another name."
+                )
+
+    def reads(self, role: str) -> bool:
+        """Tell whether any model depends on one of the design's data."""
+        return role in self.supplied.values() or any(
+            root in source.generator.reads
+            for source in self.sources()
+            for name, root in source.generator.supplied.items()
+            if short_name(name) == role
+        )
+
+    def sources(
+        self, pinned: frozenset[str] = frozenset(), resized: Mapping[str, Array] | None = None
+    ) -> list[Source]:
+        """Return each arm's source, for scenarios that pin Deterministics or resize data."""
+        key = (pinned, tuple((name, value.shape) for name, value in (resized or {}).items()))
+        if key not in self._sources:
+            graph = self.graph
+            if resized:
+                changed = {graph.data[n]: value[..., None, None] for n, value in resized.items()}
+                graph = replace(graph, values=graph.values | changed)
+            self._sources[key] = [self._source(arm, graph, key) for arm in range(len(self.arms))]
+        return self._sources[key]
+
+    def _source(self, arm: int, graph: Graph, key: Any) -> Source:
+        groups = [g for g in self.first.layout.groups if g.arm in (None, arm)]
+        outputs = {
+            name: found
+            for name, found in self.outputs.items()
+            if name not in self.needs
+            or any(g is None or g.arm in (None, arm) for _, g in self.needs[name])
+        }
+        lead = next(name for name in [*self.outcomes, *outputs] if name in outputs)
+        own_shape = self.needs[lead][0][0].own.shape
+        outcomes = tuple(outputs[name] for name in self.outcomes if name in outputs)
+        splits = self.own_rows and groups[0].split
+        pilot_arms = self.arms.of_rows is not None and groups[0].count
+
+        def build() -> Generator:
+            ready = split_counts(graph, outcomes, splits) if self.fitted or splits else graph
+            shape = ready.shape(outputs[lead])
+            count = shape[0] if len(shape) == len(own_shape) else None
+            fixed = [
+                site.name
+                for site in ready.free
+                if self.fitted
+                and site.name not in outputs.values()
+                and not self._is_latent(site, count)
+            ]
+            supplied = [
+                name
+                for name in ready.data
+                if short_name(name) in DESIGN_DATA
+                and (short_name(name) != "arm" or count != pilot_arms)
+            ]
+            return Generator(ready, sorted(set(outputs.values())), count, fixed, supplied, key[0])
+
+        name = (
+            "generator",
+            tuple(outputs.values()),
+            len(own_shape),
+            self.fitted,
+            splits,
+            pilot_arms,
+            key,
+        )
+        generator = self.truth.once(name, build)
+        if not self.own_rows:
+            count = generator.count or 1
+            return Source(generator, outputs, np.arange(count), np.ones(count), 0)
+        group = groups[0]
+        if generator.tabulated and generator.count != group.count:
+            raise ValueError(
+                f"The simulation model has {generator.count} rows and the analysis model has "
+                f"{group.count}. Build both over the same rows."
+            )
+        rows = np.flatnonzero(group.patients > 0)
+        if self.arms.of_rows is not None:
+            rows = rows[self.arms.of_rows[rows] == arm]
+        if not len(rows):
+            raise ValueError(
+                f"The model's data have no patient in the arm {self.arms.labels[arm]!r}."
+            )
+        return Source(generator, outputs, rows + group.offset, group.patients[rows], group.offset)
+
+    def _is_latent(self, site: Any, count: int | None) -> bool:
+        """Tell whether a free variable of a fitted model is drawn anew for each patient."""
+        for name, reading in self._readings.items():
+            if reading is self.truth:
+                return any(site.name == other.name for other in self.analyses[name].terms.latent)
+        return (count or 0) > FEW_ROWS and site.example.shape[:1] == (count,)
+
+
+def _fixed_parameters(graph: Graph) -> int:
+    """Count the parameters, less any that have a value per row, without reading the likelihood."""
+    rows = {site.example.shape[:1] for site in graph.observed if site.example.ndim}
+    return sum(site.example.size for site in graph.free if site.example.shape[:1] not in rows)

@@ -1,0 +1,331 @@
+"""The patients that a scenario produces: as weighted nodes for expectations, or drawn at random."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array, Patients, concatenate, distinct_rows, systematic, take
+from pymc_qapprox.asymptotics.matching import Match
+from pymc_qapprox.asymptotics.quadrature import at_points, integrate
+from pymc_qapprox.asymptotics.values import apply_scenario
+from pymc_qapprox.asymptotics.variates import InvalidLawError, Variate, variate_of
+from pymc_qapprox.design.scenarios import Scenario
+from pymc_qapprox.errors import UnsupportedModelError, quoted
+from pymc_qapprox.limits import check_limit
+from pymc_qapprox.models.analysis import Analysis
+from pymc_qapprox.models.generator import Generator, State
+from pymc_qapprox.models.graph import short_name
+from pymc_qapprox.models.layout import ARM, ROW
+from pymc_qapprox.points import levels
+
+_REFERENCE_SIZE = 2**12
+
+
+class Group(NamedTuple):
+    """Patients who share the design's data."""
+
+    arm: int
+    stage: int = 0
+    external: int = 0
+
+
+class Distortion(Protocol):
+    """Changes the laws of a scenario's patients."""
+
+    uses_stage: bool
+
+    def __call__(
+        self, variates: list[Variate], population: "Population", group: Group
+    ) -> list[Variate]:
+        """Return the variates to use for a group, in place of the model's own."""
+        ...
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Weighted patients. The weights sum to one."""
+
+    patients: Patients
+    weights: Array
+    method: str
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def part(self, index: Array) -> "Nodes":
+        weights = self.weights[index]
+        return Nodes(take(self.patients, index), weights / max(weights.sum(), 1e-300), self.method)
+
+
+class Population:
+    """One scenario's patients. Their columns go by the analysis models' names."""
+
+    def __init__(self, match: Match, scenario: Scenario) -> None:
+        self.match, self.scenario = match, scenario
+        with self.explained():
+            self.setting = apply_scenario(match, scenario)
+        distortion = scenario.distortion
+        self.drifts = match.reads("stage") or bool(distortion and distortion.uses_stage)
+        """Whether patients differ from stage to stage."""
+        self._nodes: dict[tuple[Group, int], Nodes] = {}
+        self._tables: dict[int, tuple[Array, Array]] = {}
+        self._variates: dict[Group, list[Variate]] = {}
+
+    @contextlib.contextmanager
+    def explained(self) -> Iterator[None]:
+        """Name the scenario in any error about its values."""
+        prefix = f"In scenario {self.scenario.name!r}: "
+        try:
+            yield
+        except InvalidLawError as error:
+            values = {name: value.tolist() for name, value in self.setting.used.items()}
+            raise ValueError(
+                f"{prefix}{error}. Check the values that it reads: {values}."
+            ) from error
+        except (ValueError, TypeError) as error:
+            if type(error) in (ValueError, TypeError) and not str(error).startswith(prefix):
+                raise type(error)(prefix + str(error)) from error
+            raise
+
+    def table(self, arm: int) -> tuple[Array, Array]:
+        """Return the distinct rows that an arm's patients are drawn from, and their shares."""
+        if arm not in self._tables:
+            source = self.setting.sources[arm]
+            own = self._own_columns(arm, source.rows - source.offset)
+            columns = [*own.values()]
+            columns += [
+                c.own[source.rows - source.offset]
+                for c in source.generator.tabulated
+                if c.source is None
+            ]
+            for analysis in self.match.analyses.values():
+                borrowed = self.match.borrowed(analysis) if self.match.own_rows else []
+                columns += [column.own[group.local(source.rows)] for column, group in borrowed]
+            first, kind = distinct_rows(columns, len(source.rows))
+            self._tables[arm] = (
+                source.rows[first],
+                np.bincount(kind, source.weights) / source.weights.sum(),
+            )
+        return self._tables[arm]
+
+    def _own_columns(self, arm: int, local: Array) -> dict[object, Array]:
+        data, generator = self.setting.data[arm], self.setting.sources[arm].generator
+        return {
+            column.source: np.moveaxis(data[column.source][..., 0, 0], column.axis, 0)[local]
+            for column in generator.tabulated
+            if column.source is not None
+        }
+
+    def start(self, group: Group, rows: Array) -> State:
+        """Return patients of whom only the design's data and their pilot rows are known."""
+        source = self.setting.sources[group.arm]
+        local = rows - source.offset
+        known = {
+            key: np.moveaxis(x, 0, -1) for key, x in self._own_columns(group.arm, local).items()
+        }
+        for name, key in source.generator.supplied.items():
+            known[key] = np.full(len(rows), getattr(group, short_name(name)))
+        return State(len(rows), self.setting.data[group.arm], known, local)
+
+    def variates(self, group: Group) -> list[Variate]:
+        """Return the random variables of a group's patients, in the order that they are drawn."""
+        if group not in self._variates:
+            rows, shares = self.table(group.arm)
+            typical = self.start(group, rows[systematic(shares, 16)])
+            found = variates_of(self.setting.sources[group.arm].generator, typical)
+            distortion = self.scenario.distortion
+            self._variates[group] = distortion(found, self, group) if distortion else found
+        return self._variates[group]
+
+    @contextlib.contextmanager
+    def _generating(self, group: Group) -> Iterator[None]:
+        with self.explained():
+            try:
+                yield
+            except IndexError as error:
+                generator = self.setting.sources[group.arm].generator
+                given = {name: getattr(group, short_name(name)) for name in generator.supplied}
+                raise ValueError(
+                    f"the simulation model has no entry for patients with {given} ({error}). Check "
+                    f"that {quoted(self.setting.used)} have an entry for each of the design's "
+                    f"{len(self.match.arms)} arms, and for each stage that they are indexed by."
+                ) from error
+
+    def nodes(self, group: Group, level: int) -> Nodes:
+        """Return weighted patients that stand for a group. Higher levels are more accurate."""
+        coarse = self._nodes.get((group, 0))
+        if coarse is not None and coarse.method == "enumeration":
+            return coarse
+        if (group, level) not in self._nodes:
+            with self._generating(group):
+                rows, shares = self.table(group.arm)
+                grid = integrate(self.variates(group), self.start(group, rows), shares, level)
+                self._nodes[group, level] = Nodes(
+                    self._columns(group, grid.state), grid.weights, grid.method
+                )
+        return self._nodes[group, level]
+
+    def draw(
+        self, group: Group, count: int, rng: np.random.Generator, stratum: int | None = None
+    ) -> Patients:
+        """Draw patients at random, from one stratum if it is given."""
+        if stratum is not None and self.match.strata:
+            share = self.stratum_shares(group)[stratum]
+            kept, found = [], 0
+            while found < count or not kept:
+                size = min(int(1.2 * (count - found) / share) + 16, 2**20)
+                drawn = self.draw(group, size, rng)
+                kept.append(take(drawn, self.stratum_of(drawn) == stratum))
+                found += len(kept[-1][ARM])
+            return take(concatenate(kept), slice(count))
+        with self._generating(group):
+            rows, shares = self.table(group.arm)
+            state = self.start(group, rng.choice(rows, count, p=shares))
+            for variate in self.variates(group):
+                state = state.knowing(variate.law.key, variate.draw(state, rng))
+            return self._columns(group, state)
+
+    def _columns(self, group: Group, state: State) -> Patients:
+        match, source = self.match, self.setting.sources[group.arm]
+        assert state.row is not None
+        patients = {ROW: state.row + source.offset, ARM: np.full(state.count, group.arm)}
+        for name, role in match.supplied.items():
+            patients[name] = np.full(state.count, getattr(group, role))
+        for name, found in source.outputs.items():
+            patients[name] = np.moveaxis(source.generator.outputs[found](state)[..., 0, :], -1, 0)
+            check_column(match, name, patients[name])
+        for name in (match.outputs.keys() | set(match.strata)) - patients.keys():
+            # Another arm's variables, which the likelihood masks, and pilot data used as strata.
+            column, owner = match.needs[name][0]
+            patients[name] = column.own[owner.local(patients[ROW])]
+        return patients
+
+    @cached_property
+    def analyses(self) -> dict[str, Analysis]:
+        """The analysis models. Summaries such as `x.mean()` take their population values."""
+        match = self.match
+        summarized = not match.own_rows and any(a.summarized() for a in match.analyses.values())
+        if not summarized:
+            return match.analyses
+        parts = []
+        for arm, share in enumerate(match.arms.shares):
+            group, count = Group(arm), max(1, round(share * _REFERENCE_SIZE))
+            with self._generating(group):
+                rows, shares = self.table(arm)
+                variates = self.variates(group)
+                points = levels(sum(v.size for v in variates), count, np.random.default_rng(0))
+                state = self.start(group, rows[systematic(shares, count)])
+                parts.append(self._columns(group, at_points(variates, state, points[:, 0], 0)))
+        reference = concatenate(parts)
+        return {name: _given(analysis, reference) for name, analysis in match.analyses.items()}
+
+    @cached_property
+    def levels(self) -> list[Array]:
+        """The values that each stratifier takes."""
+        result = []
+        for name in self.match.strata:
+            coarse, fine = (
+                np.unique(
+                    np.concatenate(
+                        [
+                            self.nodes(Group(arm), level).patients[name]
+                            for arm in range(len(self.match.arms))
+                        ]
+                    )
+                )
+                for level in (0, 1)
+            )
+            single = self.nodes(Group(0), 0).patients[name].ndim == 1
+            if not single or len(fine) > 64 or not np.isin(coarse, fine).all():
+                raise ValueError(
+                    f"The stratifier {name!r} must be one discrete value per patient, of at most 64 "
+                    "levels. Cut it into groups in a Deterministic, and name that in strata."
+                )
+            result.append(fine.astype(np.int64) if np.all(fine % 1 == 0) else fine)
+        check_limit("strata", math.prod(map(len, result)), "Use fewer stratifiers.")
+        return result
+
+    @property
+    def strata(self) -> list[tuple[float, ...]]:
+        """Every combination of the stratifiers' values."""
+        return list(itertools.product(*(values.tolist() for values in self.levels)))
+
+    def stratum_of(self, patients: Patients) -> Array:
+        """Return each patient's position in `strata`."""
+        index = np.zeros(len(patients[ARM]), dtype=np.int64)
+        for name, values in zip(self.match.strata, self.levels, strict=True):
+            if not np.isin(patients[name], values).all():
+                raise ValueError(
+                    f"The stratifier {name!r} takes values beyond {values.tolist()} in later stages "
+                    "or in rare patients. Give it a fixed, finite set of levels."
+                )
+            index = index * len(values) + np.searchsorted(values, patients[name])
+        return index
+
+    def stratum_shares(self, group: Group) -> Array:
+        """Return the share of a group's patients in each stratum."""
+        if not self.match.strata:
+            return np.ones(1)
+        nodes = self.nodes(group, 2)
+        return np.bincount(self.stratum_of(nodes.patients), nodes.weights, len(self.strata))
+
+
+def variates_of(generator: Generator, typical: State) -> list[Variate]:
+    """Choose how to handle each of a generator's laws, given a few typical patients."""
+    found: list[Variate] = []
+    for law in generator.laws:
+        found.append(variate_of(law, typical))
+        if any(not other.discrete and not other.icdf for other in generator.laws[len(found) :]):
+            points = levels(found[-1].size, typical.count, np.random.default_rng(0))[:, 0]
+            typical = at_points(found[-1:], typical, points, 0)
+    return found
+
+
+def check_column(match: Match, name: str, values: Array, origin: str = "simulation model") -> None:
+    """Refuse values that the analysis models cannot take under that name."""
+    if np.isnan(values).any():
+        raise ValueError(f"{name!r} from the {origin} is NaN for some patients.")
+    for analysis in match.analyses.values():
+        for column, _ in analysis.terms.needs.get(name, ()):
+            if values.shape[1:] != column.own.shape[1:]:
+                raise ValueError(
+                    f"{name!r} has the shape {values.shape[1:]} per patient in the {origin}, but "
+                    f"{column.own.shape[1:]} in the analysis model."
+                )
+            if not column.variable.dtype.startswith("float") and np.any(values % 1 != 0):
+                raise ValueError(
+                    f"{name!r} from the {origin} has values such as {values[values % 1 != 0][0]:g}, "
+                    "outside the support of the analysis model, which needs whole numbers."
+                )
+
+
+def _given(analysis: Analysis, reference: Patients) -> Analysis:
+    """Bind summaries to the reference patients, if they depend on neither order nor number."""
+    if not analysis.summarized():
+        return analysis
+    count = len(reference[ARM])
+    order = np.tile(np.random.default_rng(0).permutation(count), 2)
+    bound, reordered = analysis.given(reference), analysis.given(take(reference, order))
+    if analysis.terms.whole:
+        return bound
+    parameters = analysis.parameters
+    point = parameters.start + np.random.default_rng(0).normal(0, 0.01, parameters.size)
+    rows = analysis.rows(take(reference, slice(None, None, 97)), np.ones(len(range(0, count, 97))))
+    if not analysis.terms.latent:
+        first, second = (
+            a.free_likelihood(point[:, None, None], rows) + a.free_prior(point[:, None, None])
+            for a in (bound, reordered)
+        )
+        if not np.allclose(first, second, rtol=1e-3):
+            raise UnsupportedModelError(
+                f"The model reads {quoted(analysis.summarized())} across rows in a way that depends "
+                "on their number or order, so its rows depend on each other. Compute that covariate "
+                "in the simulation model, and take it as pm.Data."
+            )
+    return bound

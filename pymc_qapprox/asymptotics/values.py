@@ -1,0 +1,177 @@
+"""Turns a scenario into the values of a simulation model's inputs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.asymptotics.matching import Match, Source
+from pymc_qapprox.design.scenarios import Scenario
+from pymc_qapprox.errors import quoted, suggestion
+from pymc_qapprox.linalg import spectrum
+from pymc_qapprox.models.generator import Key
+from pymc_qapprox.models.graph import Graph, find_name, short_name
+from pymc_qapprox.models.layout import DESIGN_DATA, FEW_ROWS
+from pymc_qapprox.models.pilot import pilot_posterior
+from pymc_qapprox.newton import maximize
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A scenario, ready for use."""
+
+    sources: list[Source]
+    data: list[dict[Key, Array]]
+    """The inputs of each arm's generator."""
+    used: dict[str, Array]
+    """The values behind the patients: those that the scenario gave, and the model's for the rest."""
+
+
+def apply_scenario(match: Match, scenario: Scenario) -> Setting:
+    """Check a scenario's names and values, and fill in what it leaves out."""
+    graph = match.graph
+    whole, entries = _read(match, scenario)
+    pinned = frozenset(whole.keys() & graph.deterministics.keys())
+    resized = {n: v for n, v in whole.items() if n in graph.data and v.shape != graph.shape(n)}
+    try:
+        sources = match.sources(pinned, resized)
+    except (ValueError, IndexError) as error:
+        if not resized:
+            raise
+        shapes = {name: graph.shape(name) for name in resized}
+        raise ValueError(
+            f"The model cannot take that shape. It was built with {shapes}."
+        ) from error
+
+    inputs = {
+        name: root
+        for source in sources
+        for name, root in source.generator.settable.items()
+        if root in source.generator.reads and name not in source.generator.supplied
+    }
+    for name in (whole.keys() | entries.keys()) - inputs.keys():
+        if name in graph.sites and not any(name in s.generator.settable for s in sources):
+            raise ValueError(f"{name!r} is drawn for each patient, so a scenario cannot set it.")
+        if match.fitted:
+            raise ValueError(
+                f"Setting {name!r} has no effect on the outcomes, which read {quoted(inputs)}. "
+                "Set one of those instead."
+            )
+    left_out = [name for name in inputs if name in graph.sites and name not in whole]
+    gaps = [
+        name for name in left_out if len(entries.get(name, ())) < graph.sites[name].example.size
+    ]
+    mode = match.truth.once("mode", lambda: _posterior_mode(graph)) if gaps else {}
+    if mode is None:
+        raise ValueError(
+            f"The model's own data give no posterior mode, from which {quoted(gaps)} would be taken. "
+            "Set them in the scenario."
+        )
+    used = {}
+    for name in [*inputs, *(n for n in whole if n not in inputs)]:
+        default = graph.current(graph.variables[name]) if name not in pinned else None
+        used[name] = whole.get(name, mode.get(name, default))
+        if name in entries:
+            used[name] = np.array(used[name], dtype=float)
+            used[name].flat[list(entries[name])] = list(entries[name].values())
+    for name in used.keys() & graph.sites.keys():
+        if np.isnan(used[name]).any():
+            raise ValueError(f"The model's own data give no value for {name!r}. Set it.")
+
+    data = [
+        source.generator.defaults
+        | {
+            root: used[n][..., None, None]
+            for n, root in source.generator.settable.items()
+            if n in used
+        }
+        for source in sources
+    ]
+    by_row = {column.source for source in sources for column in source.generator.tabulated}
+    shown = {
+        name: value
+        for name, value in used.items()
+        if name in scenario.values or inputs.get(name) not in by_row or len(value) <= FEW_ROWS
+    }
+    return Setting(sources, data, shown)
+
+
+def _read(match: Match, scenario: Scenario) -> tuple[dict[str, Array], dict[str, dict[int, float]]]:
+    """Return the variables that a scenario sets whole, and those of which it sets some entries."""
+    graph = match.graph
+    names = [name for name in graph.data if short_name(name) not in DESIGN_DATA]
+    if match.fitted:
+        names += [site.name for site in graph.free] + list(graph.deterministics)
+    whole: dict[str, Array] = {}
+    entries: dict[str, dict[int, float]] = {}
+    for key, given in scenario.values.items():
+        name = find_name(key, names) or find_name(key.partition("[")[0], names)
+        if name is None:
+            raise ValueError(_unknown(key, names, graph))
+        shape = graph.shape(name)
+        if find_name(key, names) is None:
+            given = {key.partition("[")[2].removesuffix("]"): given}
+        if not isinstance(given, Mapping):
+            whole[name] = _shaped(name, _numbers(key, given), shape, resizable=name in graph.data)
+            continue
+        if name in graph.deterministics:
+            raise ValueError(f"Set the Deterministic {name!r} whole, with all its entries.")
+        labels = [label[len(name) + 1 : -1] for label in graph.labels(name, shape)]
+        for label, value in given.items():
+            if str(label) not in labels:
+                raise ValueError(f"{name!r} has no entry {label!r}. {suggestion(label, labels)}")
+            number = _shaped(f"{name}[{label}]", _numbers(key, value), (), resizable=False)
+            entries.setdefault(name, {})[labels.index(str(label))] = float(number)
+    return whole, entries
+
+
+def _unknown(key: str, names: list[str], graph: Graph) -> str:
+    if short_name(key) in DESIGN_DATA:
+        return f"{key!r} is supplied by the design, so a scenario cannot set it."
+    if find_name(key, graph.variables):
+        return (
+            f"{key!r} is not pm.Data in the simulation model, so a scenario cannot set it. "
+            f"It can set {quoted(names)}."
+        )
+    return f"The simulation model has no {key!r} to set. {suggestion(key, names)}"
+
+
+def _numbers(key: str, given: Any) -> Array:
+    try:
+        value = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{key!r} must be a number or an array of them, not {given!r}.") from error
+    if np.isnan(value).any():
+        raise ValueError(f"{key!r} is NaN or missing. Give it a value, or leave it out.")
+    return value
+
+
+def _shaped(name: str, value: Array, shape: tuple[int, ...], resizable: bool) -> Array:
+    if value.size == 1 and (value.ndim == 0 or math.prod(shape) == 1):
+        return np.full(shape, value.item())
+    if value.shape != shape and not (resizable and value.ndim == len(shape)):
+        raise ValueError(f"{name!r} has the shape {shape}, but is given one of {value.shape}.")
+    return value
+
+
+def _posterior_mode(graph: Graph) -> dict[str, Array] | None:
+    """Return the mode on the declared scale, as `pm.find_MAP` defines it, or None if there is none."""
+    if any(site.discrete for site in graph.free):
+        return None
+    parameters, density = pilot_posterior(graph)
+    jitter = np.random.default_rng(0).normal(size=parameters.size)
+    for spread in (0.0, 1e-3, 0.3):
+        found = maximize(
+            lambda points, _: density.derivatives(points),
+            (parameters.start + spread * jitter)[:, None],
+            logarithmic=parameters.constrained,
+            tolerance=1e-12,
+            iterations=300,
+        )
+        if found.converged[0] and spectrum(found.curvature[0])[0].min() > -1e-6:
+            values = parameters.unpack(parameters.constrain(found.point)[..., None])
+            return {name: value[..., 0, 0] for name, value in values.items()}
+    return None

@@ -1,0 +1,1 @@
+"""What the user declares: the design, external data, scenarios and rule helpers."""

@@ -1,0 +1,192 @@
+"""A trial's protocol."""
+
+import copy
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.design.arms import Arms, read_arms
+from pymc_qapprox.design.external import External
+from pymc_qapprox.errors import quoted, suggestion
+from pymc_qapprox.limits import LIMITS, check_limit
+from pymc_qapprox.models.graph import as_model
+from pymc_qapprox.validate import one_of, whole_number
+
+Rule = Callable[[Any], Any]
+
+RULES = ("drop", "early_success", "futility", "adapt", "success", "select")
+STANDARD_OCS = ("p_success", "p_early_stop", "p_early_success", "p_futility", "expected_n")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A trial's protocol: its analysis, its sample sizes and its rules. It is immutable.
+
+    A rule is a function of a `Look` that returns a NumPy array with an entry per trial. At a look
+    the order is `drop`, success, `futility`, `adapt`.
+
+    Parameters
+    ----------
+    analysis : Model or dict of str to Model
+        The PyMC (or Bambi) model that the protocol fits, or several fitted to the same patients.
+    n : int or sequence of int
+        The sample size, or the cumulative sample size at each look.
+    allocation : sequence or dict of float, optional
+        Relative arm sizes, control first. By default there is one arm, or equal arms where `arm`
+        is given.
+    randomization : {"block", "simple"}
+        Blocks fix the cumulative arm sizes, by largest remainder. Simple randomization draws each
+        patient's arm.
+    success : rule, optional
+        Whether the trial succeeds at the last look.
+    early_success, futility : rule, optional
+        Whether it stops at an earlier look. If both hold, success wins.
+    drop : rule, optional
+        Which arms to drop, `(..., arms)`. It is applied at every look, again and again until
+        nothing changes. Dropping every arm is a futility stop.
+    adapt : rule, optional
+        The next stage's weights, `(..., arms)` or `(..., *strata levels, arms)`.
+    select : rule, optional
+        A score per arm, `(..., arms)`, read at a trial's last look. The active arm with the
+        highest score is selected, or none if the scores are booleans and all false. By default a
+        successful trial selects by the `prob_best` that its rules asked for at that look, or else
+        the one experimental arm that is left.
+    strata : sequence of str, optional
+        Discrete covariates that `adapt` and the results distinguish.
+    external : External, optional
+        Patients from outside the trial.
+    track : dict of str to rule, optional
+        Read at each trial's last look. The mean of each is one more operating characteristic.
+    names : dict of str to str, optional
+        The simulation model's name for an analysis variable, where the two differ.
+    arm : array-like or dict, optional
+        Which of the model's own rows are in which arm: a label per row, or a dict from each
+        observed variable to its arm's number (None for fixed historical data).
+    """
+
+    analysis: Any
+    n: int | Sequence[int]
+    _: KW_ONLY
+    allocation: Sequence[float] | Mapping[Any, float] | None = None
+    randomization: str = "block"
+    success: Rule | None = None
+    early_success: Rule | None = None
+    futility: Rule | None = None
+    drop: Rule | None = None
+    adapt: Rule | None = None
+    select: Rule | None = None
+    strata: Sequence[str] = ()
+    external: External | None = None
+    track: Mapping[str, Rule] = field(default_factory=dict)
+    names: Mapping[str, str] = field(default_factory=dict)
+    arm: Any = None
+    _models: Mapping[str, Any] = field(init=False)
+    _arms: Arms = field(init=False)
+
+    def __post_init__(self) -> None:
+        def keep(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        keep("_models", _models(self.analysis))
+        if isinstance(self.analysis, Mapping):
+            keep("analysis", MappingProxyType(dict(self.analysis)))
+        keep("n", _sizes(self.n))
+        keep("_arms", read_arms(self.allocation, self.arm))
+        keep("arm", dict(self.arm) if isinstance(self.arm, Mapping) else copy.deepcopy(self.arm))
+        keep("allocation", copy.deepcopy(self.allocation))
+        keep("strata", (self.strata,) if isinstance(self.strata, str) else tuple(self.strata or ()))
+        keep("track", _mapping("track", self.track))
+        keep("names", _mapping("names", self.names))
+        one_of("randomization", self.randomization, ("block", "simple"))
+        if len(set(self.strata)) < len(self.strata) or not all(
+            isinstance(s, str) for s in self.strata
+        ):
+            raise ValueError(f"strata must name each covariate once, not {quoted(self.strata)}.")
+        if taken := {"scenario", "arm", "mean_n", "sd_n", "mcse"} & set(self.strata):
+            raise ValueError(f"{quoted(taken)} cannot be a stratifier: results use that name.")
+        for name, rule in self._rules().items():
+            if not callable(rule):
+                raise TypeError(
+                    f"{name} must be a function of a look, such as "
+                    f'lambda look: look.prob("delta", above=0) > 0.975, not {rule!r}.'
+                )
+        if taken := set(STANDARD_OCS) & set(self.track):
+            raise ValueError(f"track cannot use the name {quoted(taken)}: it is a standard result.")
+        self._check_external()
+
+    def _check_external(self) -> None:
+        if self.external is None:
+            return
+        if not isinstance(self.external, External):
+            raise TypeError("external must be qa.External(n=...) or qa.External(data=frame).")
+        self._arms.number(self.external.arm, "External's arm")
+        for name in self.external._users(list(self._models)):
+            if name not in self._models:
+                raise ValueError(
+                    f"used_by names {name!r}, which is not an analysis model. "
+                    + suggestion(name, self._models)
+                )
+
+    def replace(self, **changes: Any) -> "Design":
+        """Return a copy with some arguments changed."""
+        known = [entry.name for entry in dataclasses.fields(self) if entry.init]
+        for name in changes.keys() - known:
+            raise TypeError(f"Design has no argument {name!r}. {suggestion(name, known)}")
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def looks(self) -> tuple[int, ...]:
+        """The cumulative sample size at each look."""
+        return (self.n,) if isinstance(self.n, int) else tuple(self.n)
+
+    def _rules(self) -> dict[str, Rule]:
+        rules = {name: getattr(self, name) for name in RULES if getattr(self, name) is not None}
+        return rules | {f"track[{name!r}]": rule for name, rule in self.track.items()}
+
+    def _uses_external(self, model: str) -> bool:
+        return self.external is not None and model in self.external._users(list(self._models))
+
+    def __repr__(self) -> str:
+        parts = [
+            f"n={self.n}",
+            f"arms={self._arms.labels}",
+            f"randomization={self.randomization!r}",
+        ]
+        return f"<Design {', '.join(parts)}; rules: {', '.join(self._rules()) or 'none'}>"
+
+
+def _models(analysis: Any) -> Mapping[str, Any]:
+    if not isinstance(analysis, Mapping):
+        return {"analysis": as_model(analysis, "analysis")}
+    if not analysis or not all(isinstance(name, str) for name in analysis):
+        raise ValueError('analysis must be a model, or a dict of them by name: {"final": model}.')
+    return {name: as_model(model, f"analysis[{name!r}]") for name, model in analysis.items()}
+
+
+def _mapping(name: str, value: Any) -> Mapping[str, Any]:
+    if value is not None and not (
+        isinstance(value, Mapping) and all(isinstance(k, str) for k in value)
+    ):
+        raise TypeError(f"{name} must be a dict with strings as its keys, not {value!r}.")
+    return MappingProxyType(dict(value or {}))
+
+
+def _sizes(n: Any) -> int | tuple[int, ...]:
+    if isinstance(n, np.ndarray) and n.ndim == 0:
+        n = n.item()
+    several = isinstance(n, Iterable) and not isinstance(n, str)
+    given = list(itertools.islice(n, LIMITS["looks"] + 1)) if several else [n]
+    check_limit("looks", len(given), "Group the patients into fewer stages.")
+    sizes = tuple(whole_number("Each sample size in n" if several else "n", x) for x in given)
+    if not sizes or any(later <= earlier for earlier, later in itertools.pairwise(sizes)):
+        raise ValueError(
+            f"n must hold the cumulative sample size at each look, each larger than the last, such "
+            f"as [100, 200, 300]. It is {list(sizes)}."
+        )
+    check_limit("patients", sizes[-1], "Use a smaller n.")
+    return sizes if several else sizes[0]
