@@ -1,0 +1,113 @@
+"""Completes simulated trials with patients that an analysis model imagines, for prediction.
+
+A future patient has the covariates of one drawn from those enrolled so far: from any arm where the
+design supplies the arm, and from the same arm where the pilot rows fix it.
+"""
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array, Patients, concatenate, take
+from pymc_qapprox.asymptotics.cells import Cells
+from pymc_qapprox.asymptotics.imagined import Imagined, covariate_kinds
+from pymc_qapprox.asymptotics.population import Group
+from pymc_qapprox.methods.base import Remainder
+from pymc_qapprox.methods.datasets import CELL, Counted, Datasets, Listed
+from pymc_qapprox.models.layout import ARM
+from pymc_qapprox.posterior.base import pick
+
+
+def complete(
+    data: Datasets, model: str, theta: Array, remainder: Remainder, rng: np.random.Generator
+) -> Datasets:
+    """Return `t × M` complete datasets from `t` partial ones and declared vectors `(d, t, M)`."""
+    future = _as_counts(data, model, theta, remainder, rng) if isinstance(data, Counted) else None
+    if future is None:
+        data = data.listed()
+        future = _as_patients(data, model, theta, remainder, rng)
+    return data.take(np.repeat(np.arange(data.count), theta.shape[2])).plus(future)
+
+
+def _cell_traits(cells: Cells, cell: Array) -> tuple[Array, Array]:
+    """Return the stratum of each cell in `cell`, and whether it is in the trial."""
+    strata = np.array([c.stratum or 0 for c in cells.cells])
+    enrolled = np.array([not c.group.external for c in cells.cells])
+    return strata[cell], enrolled[cell]
+
+
+def _as_counts(
+    data: Counted, model: str, theta: Array, remainder: Remainder, rng: np.random.Generator
+) -> Counted | None:
+    """Draw counts of the table's kinds, if those are all the outcomes that the model can give."""
+    table, cells = data.table, data.cells
+    match, analysis = cells.population.match, cells.population.analyses[model]
+    if set(match.outcomes) != set(analysis.outcomes) or not all(
+        s.discrete for s in analysis.graph.observed
+    ):
+        return None
+    _, profile = covariate_kinds(table.patients, match.outcomes, [ARM, CELL, *match.supplied])
+    stratum, enrolled = _cell_traits(cells, table.patients[CELL])
+    member = profile[:, None] == np.arange(profile.max() + 1)
+    seen = (data.counts * enrolled + 1e-9 * table.shares) @ member
+    counts = np.zeros((*theta.shape[1:], len(table)), dtype=np.int64)
+    for j, stage in enumerate(remainder.stages):
+        span = cells.of_stage(stage)
+        in_stage = (table.patients[CELL] >= span.start) & (table.patients[CELL] < span.stop)
+        for arm in range(cells.arms):
+            kinds = np.flatnonzero(in_stage & (table.patients[ARM] == arm))
+            rows = analysis.rows(take(table.patients, kinds), np.ones(len(kinds)))
+            mass = np.exp(analysis.likelihood.by_row(theta, rows))
+            own = member[kinds][:, member[kinds].any(0)]
+            if not np.all(np.abs(np.tensordot(own.T, mass, 1) - 1) < 1e-6):
+                return None
+            tilt = remainder.tilt[:, stratum[kinds] % remainder.tilt.shape[1], arm]
+            chance = np.moveaxis(mass, 0, -1) * (seen[:, profile[kinds]] * tilt + 1e-300)[:, None]
+            chance /= chance.sum(-1, keepdims=True)
+            counts[..., kinds] += rng.multinomial(remainder.counts[:, j, arm, None], chance)
+    return Counted(table, counts.reshape(-1, len(table)))
+
+
+def _as_patients(
+    data: Listed, model: str, theta: Array, remainder: Remainder, rng: np.random.Generator
+) -> Listed:
+    cells, (_, count, draws) = data.cells, theta.shape
+    population = cells.population
+    stratum, enrolled = _cell_traits(cells, data.patients[CELL])
+    tilt = np.broadcast_to(remainder.tilt, (count, cells.strata, cells.arms))
+    parts, owners = [], []
+    for j, stage in enumerate(remainder.stages):
+        for arm in range(cells.arms):
+            wanted = np.broadcast_to(remainder.counts[:, j, arm], count)
+            if not wanted.any():
+                continue
+            chance = enrolled * np.take_along_axis(tilt[..., arm], stratum, 1)
+            if population.match.arms.in_model:
+                chance = chance * (data.patients[ARM] == arm)
+            lacking = chance.sum(1) == 0
+            chance[lacking] = 1
+            donors = pick(
+                chance / chance.sum(1, keepdims=True), rng.random((count, draws * wanted.max()))
+            )
+            trial, slot = np.nonzero(np.arange(donors.shape[1]) < draws * wanted[:, None])
+            patients = {name: x[trial, donors[trial, slot]] for name, x in data.patients.items()}
+            group = Group(arm, stage * population.drifts)
+            _replace_lacking(patients, lacking[trial], cells, group, rng)
+            patients[ARM] = np.full(len(trial), arm)
+            patients[CELL] = np.full(len(trial), cells.of_stage(stage).start + arm)
+            for name, role in population.match.supplied.items():
+                patients[name] = np.full(len(trial), getattr(group, role))
+            draw = slot % draws
+            parts.append(
+                Imagined(population.analyses[model], arm).draw(patients, theta[:, trial, draw], rng)
+            )
+            owners.append(trial * draws + draw)
+    order = np.argsort(np.concatenate(owners), kind="stable").reshape(count * draws, -1)
+    return Listed(cells, take(concatenate(parts), order))
+
+
+def _replace_lacking(
+    patients: Patients, lacking: Array, cells: Cells, group: Group, rng: np.random.Generator
+) -> None:
+    """An arm with no patient yet takes its covariates from the population."""
+    if lacking.any():
+        for name, values in cells.population.draw(group, int(lacking.sum()), rng).items():
+            patients[name][lacking] = values

@@ -1,0 +1,135 @@
+"""Simulated patients of many trials: as counts where few kinds of patient exist, or else in full."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_qapprox.arrays import Array, Patients, concatenate, distinct_rows, take
+from pymc_qapprox.asymptotics.cells import Cells
+from pymc_qapprox.models.density import Rows
+from pymc_qapprox.models.layout import ROW
+
+CELL = "#cell"
+"""The column that holds a patient's cell."""
+
+
+class Datasets(ABC):
+    """The data of `count` trials."""
+
+    cells: Cells
+    count: int
+
+    @abstractmethod
+    def take(self, index: Array) -> "Datasets": ...
+
+    @abstractmethod
+    def plus(self, other: "Datasets") -> "Datasets":
+        """Return each trial's data together with its data in `other`."""
+
+    @abstractmethod
+    def rows(self, model: str) -> tuple[Rows, Array]:
+        """Return the distinct datasets as a model sees them, and which one each trial has."""
+
+    @abstractmethod
+    def listed(self) -> "Listed": ...
+
+
+class Table:
+    """Every kind of patient that a scenario can produce, cell after cell."""
+
+    def __init__(self, cells: Cells) -> None:
+        parts, shares = [], []
+        for j, nodes in enumerate(cells.nodes(0)):
+            first, kind = (
+                distinct_rows(list(nodes.patients.values()), len(nodes))
+                if len(nodes)
+                else (np.zeros(0, int),) * 2
+            )
+            parts.append(take(nodes.patients, first) | {CELL: np.full(len(first), j)})
+            shares.append(np.bincount(kind, nodes.weights))
+        self.cells, self.patients, self.shares = cells, concatenate(parts), np.concatenate(shares)
+        ends = np.cumsum([0, *map(len, shares)])
+        self.of_cell = [slice(*ends[j : j + 2]) for j in range(len(parts))]
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    @cached_property
+    def views(self) -> dict[str, tuple[Rows, Array]]:
+        """For each model: the kinds that it tells apart, and the matrix that adds counts up to them."""
+        result = {}
+        for model, analysis in self.cells.population.analyses.items():
+            seen = np.flatnonzero(self.cells.seen_by(model)[self.patients[CELL]])
+            rows = analysis.rows(take(self.patients, seen), np.ones(len(seen)))
+            first, kind = distinct_rows(list(rows.columns.values()), len(seen))
+            merge = sparse.csr_array(
+                (np.ones(len(seen)), (kind, seen)), shape=(len(first), len(self))
+            )
+            result[model] = rows.part(first), merge
+        return result
+
+
+@dataclass
+class Counted(Datasets):
+    table: Table
+    counts: Array
+    """`(trials, kinds)`"""
+
+    def __post_init__(self) -> None:
+        self.cells, self.count = self.table.cells, len(self.counts)
+
+    def take(self, index: Array) -> "Counted":
+        return Counted(self.table, self.counts[index])
+
+    def plus(self, other: Datasets) -> Datasets:
+        if isinstance(other, Counted):
+            return Counted(self.table, self.counts + other.counts)
+        return self.listed().plus(other)
+
+    def rows(self, model: str) -> tuple[Rows, Array]:
+        rows, merge = self.table.views[model]
+        weights = merge @ self.counts.T
+        # Two different datasets share a key with probability 2⁻⁶³.
+        mixer = np.random.default_rng(0).integers(2**64, size=len(weights), dtype=np.uint64)
+        keys = (mixer[:, None] * weights.astype(np.uint64)).sum(0)
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        weights = weights[:, first]
+        return Rows(rows.columns, weights).part(weights.any(1)), which
+
+    def listed(self) -> "Listed":
+        kinds = np.repeat(np.tile(np.arange(len(self.table)), self.count), self.counts.ravel())
+        return Listed(self.cells, take(self.table.patients, kinds.reshape(self.count, -1)))
+
+
+@dataclass
+class Listed(Datasets):
+    cells: Cells
+    patients: Patients
+    """Columns `(trials, patients, ...)`."""
+
+    def __post_init__(self) -> None:
+        self.count = len(self.patients[ROW])
+
+    def take(self, index: Array) -> "Listed":
+        return Listed(self.cells, take(self.patients, index))
+
+    def plus(self, other: Datasets) -> "Listed":
+        more = other.listed().patients
+        return Listed(
+            self.cells, {k: np.concatenate([x, more[k]], 1) for k, x in self.patients.items()}
+        )
+
+    def rows(self, model: str) -> tuple[Rows, Array]:
+        # External patients hold the same positions in every trial.
+        seen = self.cells.seen_by(model)[self.patients[CELL][0]] > 0
+        patients = (
+            self.patients if seen.all() else {k: x[:, seen] for k, x in self.patients.items()}
+        )
+        analysis = self.cells.population.analyses[model]
+        return analysis.rows(patients, np.ones(seen.sum()), per_trial=True), np.arange(self.count)
+
+    def listed(self) -> "Listed":
+        return self

@@ -1,0 +1,128 @@
+"""Fits one analysis model to many datasets at once, by Newton steps and importance sampling."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.asymptotics.cells import Cells
+from pymc_qapprox.asymptotics.coordinates import Coordinates
+from pymc_qapprox.asymptotics.projection import pooled, project, starting_point
+from pymc_qapprox.models.density import Rows
+from pymc_qapprox.newton import maximize, positive
+from pymc_qapprox.posterior.estimate import Estimates, invert
+from pymc_qapprox.posterior.importance import Sampled, Target, importance_sample, normalized
+from pymc_qapprox.posterior.mixture import Mixture
+from pymc_qapprox.posterior.prior import PriorForm, prior_form
+from pymc_qapprox.posterior.quadratic import check_proper, log_quadratic
+
+_TEMPERING = 0.7
+"""A flattened quadratic has wider tails than the likelihood that it stands in for."""
+
+
+class Fitter:
+    """The scenario serves only to find a starting point, and which parameters the data inform."""
+
+    def __init__(self, cells: Cells, model: str) -> None:
+        self.analysis = cells.population.analyses[model]
+        self._population = pooled(cells.nodes(0), cells.planned()[-1] * cells.seen_by(model))
+        if not self.analysis.terms.obstacles:
+            with cells.population.explained():
+                starting_point(self.analysis, *self._population)
+            if self.analysis.parameters.improper.any():
+                _ = self.form
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        self.analysis.require_regular()
+        point = project(self.analysis, *self._population).point
+        return Coordinates(self.analysis, point, self.analysis.rows(*self._population))
+
+    @cached_property
+    def form(self) -> PriorForm:
+        return prior_form(self.coordinates)
+
+    def estimates(self, rows: Rows, which: Array) -> Estimates:
+        """Maximize each likelihood. On a boundary (no responders) the steps stop just inside."""
+        coordinates, parameters = self.coordinates, self.analysis.parameters
+        density, free = self.analysis.free_likelihood, coordinates.free
+        found = maximize(
+            lambda points, index: density.derivatives(points, rows.trials(index)),
+            np.repeat(coordinates.unconstrained[:, None], which.max() + 1, axis=1),
+            free=free,
+            logarithmic=parameters.constrained,
+        )
+
+        def square() -> Array:
+            scores = np.nan_to_num(density.scores(found.point, rows)[..., free])
+            return np.einsum("kt,kti,ktj->tij", rows.weights, scores, scores)
+
+        curvature = found.curvature[:, free[:, None], free] * found.converged[:, None, None]
+        stretch = parameters.jacobian(found.point)[:, free]
+        point = parameters.constrain(found.point)
+        return Estimates(coordinates, point, invert(curvature), square, stretch, which)
+
+    def sample(self, rows: Rows, count: int, draws: int, rng: np.random.Generator) -> Sampled:
+        """Sample the posterior of each of `count` datasets."""
+        analysis, form, start = self.analysis, self.form, self.coordinates.unconstrained
+        likelihood, prior = analysis.free_likelihood, analysis.free_prior
+        if analysis.parameters.improper.any():
+            self._check_proper(rows, count)
+
+        def derivatives(points: Array, index: Array) -> tuple[Array, Array, Array]:
+            first, second = (
+                likelihood.derivatives(points, rows.trials(index)),
+                prior.derivatives(points),
+            )
+            return first[0] + second[0], first[1] + second[1], first[2] + second[2]
+
+        def density(points: Array, index: Array) -> Array:
+            return likelihood(points, rows.trials(index)) + prior(points)
+
+        # One mode does not describe a hierarchical prior's funnel, or a mixture prior's two peaks.
+        others = ~form.gaussian
+        hierarchical = not self.coordinates.identifies(np.eye(len(others))[others]).all()
+        first = None
+        if 0 < others.sum() <= 3 and (hierarchical or form.bumpy.any()):
+            first = self._through_quadratic(rows, count, rng)
+        if not np.isfinite(prior(start[:, None, None])).all():
+            start = analysis.parameters.start
+        return importance_sample(
+            Target(analysis.parameters, count, density, derivatives), start, draws, rng, first
+        )
+
+    def _check_proper(self, rows: Rows, count: int) -> None:
+        coordinates, free = self.coordinates, self.coordinates.free
+        scores = self.analysis.likelihood.derivatives(
+            np.repeat(coordinates.point[:, None], count, 1), rows
+        )
+        check_proper(self.form, scores[2][:, free[:, None], free])
+
+    def _through_quadratic(
+        self, rows: Rows, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Propose from the Q-posterior of each dataset's own quadratic, taken at its posterior mean."""
+        coordinates, likelihood, free = (
+            self.coordinates,
+            self.analysis.likelihood,
+            self.coordinates.free,
+        )
+        parameters, anchor = self.analysis.parameters, self.coordinates.point
+        point = np.repeat(anchor[:, None], count, axis=1)
+        for last in (False, False, True):
+            _, slope, curvature = (np.nan_to_num(x) for x in likelihood.derivatives(point, rows))
+            curvature = positive(curvature[:, free[:, None], free])
+            score = slope[:, free].T + np.einsum("tij,jt->it", curvature, coordinates(point))
+            if last:
+                score, curvature = _TEMPERING * score, _TEMPERING * curvature
+            mixture = Mixture(self.form, score, curvature, rng)
+            parts = list(mixture.weighted(np.ones(len(anchor), dtype=bool), 2048 if last else 256))
+            weights = np.concatenate([part[2] for part in parts])
+            draws = np.concatenate(
+                [np.broadcast_to(p, (len(p), *w.shape)) for _, p, w in parts], axis=1
+            )
+            point[free] = anchor[free, None] + np.einsum("rtm,tm->rt", coordinates(draws), weights)
+            point = parameters.pull_inside(point, anchor)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            correction = likelihood(draws, rows) - log_quadratic(self.form, score, curvature, draws)
+            return draws, normalized(np.log(weights) + correction)

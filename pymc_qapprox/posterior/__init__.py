@@ -1,0 +1,1 @@
+"""Gaussian, mixture and weighted-draw posteriors of many trials, behind one interface."""

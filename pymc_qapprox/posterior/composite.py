@@ -1,0 +1,105 @@
+"""Posteriors that are put together from others."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.models.quantity import Quantity
+from pymc_qapprox.posterior.base import Posterior, Weighted, of_trials
+
+Question = Callable[[Posterior, Array | slice], Array]
+"""Asks a posterior that stands for the indexed trials."""
+
+
+class _Composite(Posterior):
+    def _ask(self, question: Question, per_trial: bool) -> Array:
+        raise NotImplementedError
+
+    def weighted(self, reads: Array) -> Weighted:
+        raise TypeError("A composite posterior has no draws of its own.")
+
+    def prob(self, quantity: Quantity, above: Array | None, below: Array | None) -> Array:
+        def question(posterior: Posterior, index: Array | slice) -> Array:
+            bounds = [None if x is None else of_trials(x, index) for x in (above, below)]
+            return posterior.prob(quantity, *bounds)
+
+        return self._ask(question, any(x is not None and x.shape[-1] > 1 for x in (above, below)))
+
+    def moments(self, quantity: Quantity) -> Array:
+        return self._ask(lambda posterior, _: posterior.moments(quantity), False)
+
+    def quantiles(self, quantity: Quantity, levels: Array) -> Array:
+        return self._ask(lambda posterior, _: posterior.quantiles(quantity, levels), False)
+
+    def best(self, quantity: Quantity, sign: int, active: Array, rough: bool) -> Array:
+        def question(posterior: Posterior, index: Array | slice) -> Array:
+            return posterior.best(quantity, sign, active[:, index], rough)
+
+        return self._ask(question, not np.all(active == active[:, :1]))
+
+
+class Indexed(_Composite):
+    """Trial `t` has the posterior of trial `index[t]` of another: a subset, or repeats."""
+
+    def __init__(self, base: Posterior, index: Array) -> None:
+        self._base, self._index = base, index
+        self.count, self.dimension = len(index), base.dimension
+
+    def _ask(self, question: Question, per_trial: bool) -> Array:
+        if not per_trial:
+            return question(self._base, np.zeros(self._base.count, dtype=int))[..., self._index]
+        # Trials that share a posterior may ask different things of it, so they take turns.
+        result, waiting = None, np.arange(self.count)
+        while len(waiting):
+            bases, first = np.unique(self._index[waiting], return_index=True)
+            asking = np.full(self._base.count, waiting[0])
+            asking[bases] = waiting[first]
+            answer = question(self._base, asking)
+            if result is None:
+                result = np.empty((*answer.shape[:-1], self.count))
+            result[..., waiting[first]] = answer[..., bases]
+            waiting = np.delete(waiting, first)
+        assert result is not None
+        return result
+
+    def transform(self, index: Array, normal: Array) -> Array:
+        return self._base.transform(self._index[index], normal)
+
+
+class Patched(_Composite):
+    """A posterior in which some trials are answered by another.
+
+    `patch` gives their numbers and that other posterior, or None. It is called after the first
+    question has been put to `base`, which may only then know where it falls short.
+    """
+
+    def __init__(
+        self, base: Posterior, patch: Callable[[], tuple[Array, Posterior] | None]
+    ) -> None:
+        self._base, self._find_patch = base, patch
+        self.count, self.dimension = base.count, base.dimension
+
+    @cached_property
+    def _patch(self) -> tuple[Array, Posterior] | None:
+        return self._find_patch()
+
+    def _ask(self, question: Question, per_trial: bool) -> Array:
+        result = question(self._base, slice(None))
+        if self._patch is None:
+            return result
+        index, other = self._patch
+        result = np.array(np.broadcast_to(result, (*result.shape[:-1], self.count)))
+        result[..., index] = question(other, index)
+        return result
+
+    def transform(self, index: Array, normal: Array) -> Array:
+        draws = self._base.transform(index, normal)
+        if self._patch is not None:
+            patched, other = self._patch
+            mine = np.isin(index, patched)
+            if mine.any():
+                own = np.searchsorted(patched, index[mine])
+                draws[:, mine] = other.transform(own, normal[: other.dimension, mine])
+        return draws

@@ -1,0 +1,110 @@
+"""Maximum likelihood estimates and their standard errors, for many trials."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.asymptotics.coordinates import Coordinates
+from pymc_qapprox.errors import quoted
+from pymc_qapprox.linalg import RANK_TOLERANCE, inverse_root, spectrum
+from pymc_qapprox.models.quantity import Quantity
+from pymc_qapprox.posterior.base import of_trials
+
+
+@dataclass(frozen=True)
+class Inverted:
+    """Curvatures `(T or 1, r, r)`, inverted where they can be."""
+
+    root: Array
+    """`(r, r, T or 1)`: `root.T @ root` is a generalized inverse."""
+    null: Array | None
+    """Of the same shape: rows that span the directions without information, padded with zeros."""
+
+
+def invert(curvature: Array) -> Inverted:
+    root, definite = inverse_root(curvature)
+    if definite.all():
+        return Inverted(root, None)
+    values, vectors = spectrum(curvature[~definite])
+    informed = (values > RANK_TOLERANCE)[:, None]
+    null = np.zeros_like(root)
+    root[..., ~definite] = (vectors * informed / np.sqrt(np.abs(values) + 1e-300)[:, None]).T
+    null[..., ~definite] = (vectors * ~informed).T
+    return Inverted(root, null)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The maxima of the likelihoods of `T` trials. The matrices are in the coordinates' `free` entries."""
+
+    coordinates: Coordinates
+    point: Array
+    """Declared vectors `(d, T)`. Under Q they may lie outside the support."""
+    inverted: Inverted
+    square: Callable[[], Array]
+    """Gives the sum of each patient's score times itself, `(T or 1, r, r)`."""
+    stretch: Array | None = None
+    """`(d, r, T)`, if the matrices are on the unconstrained scale: the declared vector's derivative."""
+    index: Array | None = None
+    """Which of these fits each trial has, where trials share them."""
+
+    @cached_property
+    def _inside(self) -> Array:
+        if self.stretch is not None:
+            return self.point
+        return self.coordinates.analysis.parameters.pull_inside(self.point, self.coordinates.point)
+
+    def _gradient(self, quantity: Quantity) -> Array:
+        """Return the quantity's derivative `(s, r, T or 1)` in the matrices' entries."""
+        coordinates = self.coordinates
+        if (linear := quantity.linear()) is not None:
+            gradient = linear[1][..., None]
+        else:
+            scale = np.repeat(coordinates.scale[:, None], self.point.shape[1], axis=1)
+            bounded = coordinates.analysis.parameters.constrained
+            if self.stretch is not None:
+                scale[bounded] = np.maximum(np.abs(self.stretch).max(1)[bounded], 1e-10)
+            gradient = quantity.jacobian(self._inside, scale)
+        if self.stretch is None:
+            return gradient[:, coordinates.free]
+        return np.einsum("sdt,drt->srt", gradient, self.stretch)
+
+    def _masked(self, quantity: Quantity, values: Array, fill: float) -> Array:
+        """Put `fill` where a trial's data say nothing about the quantity."""
+        if (
+            self.coordinates.null.size
+            and not (informed := self.coordinates.informed(quantity)).all()
+        ):
+            if not informed.any():
+                raise ValueError(
+                    f"{quoted(quantity.labels)} has no maximum likelihood estimate, since only the "
+                    "prior identifies it. Ask for its posterior mean instead."
+                )
+            values = np.where(informed[:, None], values, fill)
+        if self.inverted.null is not None:
+            gradient, null = self._gradient(quantity), self.inverted.null
+            along = np.abs(np.einsum("srt,krt->skt", gradient, null))
+            blind = along > 1e-6 * np.einsum("srt,krt->skt", np.abs(gradient), np.abs(null))
+            scale = np.abs(null).max(1) * np.abs(gradient).max(1)[:, None]
+            values = np.where((blind & (along > 1e-12 * scale)).any(1), fill, values)
+        return values if self.index is None else of_trials(values, self.index)
+
+    def value(self, quantity: Quantity) -> Array:
+        """Return the estimate `(s, T)`, which is NaN where there is none."""
+        if (linear := quantity.linear()) is None:
+            return self._masked(quantity, quantity(self._inside), np.nan)
+        return self._masked(quantity, linear[0][:, None] + linear[1] @ self.point, np.nan)
+
+    def stderr(self, quantity: Quantity, robust: bool) -> Array:
+        """Return its standard error `(s, T or 1)` by the delta method: infinite where there is none."""
+        root = self.inverted.root
+        half = np.einsum("srt,krt->skt", self._gradient(quantity), root)
+        if robust:
+            influence = np.einsum("skt,krt->srt", half, root)
+            variance = np.einsum("srt,trq,sqt->st", influence, self.square(), influence)
+        else:
+            variance = np.einsum("skt,skt->st", half, half)
+        return self._masked(quantity, np.sqrt(np.maximum(variance, 0)), np.inf)

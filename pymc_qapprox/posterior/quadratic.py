@@ -1,0 +1,130 @@
+"""The Q-posterior: a quadratic log-likelihood times the model's own prior, by the cheapest sound way."""
+
+from collections import Counter
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array, rows_of
+from pymc_qapprox.errors import UnsupportedModelError, quoted
+from pymc_qapprox.linalg import apply, inverse_root, null_space
+from pymc_qapprox.points import normal_points
+from pymc_qapprox.posterior.base import Posterior, of_trials
+from pymc_qapprox.posterior.composite import Patched
+from pymc_qapprox.posterior.gaussian import Gaussian
+from pymc_qapprox.posterior.importance import Target, importance_sample
+from pymc_qapprox.posterior.mixture import MOST_DIMENSIONS, Mixture
+from pymc_qapprox.posterior.prior import PriorForm
+
+_NEARLY_QUADRATIC = 0.01
+"""A log prior this close to a quadratic, wherever the posteriors reach, is taken to be one."""
+_DRAWS = 1024
+
+
+def log_quadratic(form: PriorForm, score: Array, curvature: Array, points: Array) -> Array:
+    """Return the Q-log-likelihood `(T, M)` at declared vectors `(d, T, M)`."""
+    with np.errstate(all="ignore"):
+        moves = form.coordinates(points)
+        pulled = apply(np.moveaxis(curvature, 0, -1), moves)
+        return np.einsum("rtm,rtm->tm", moves, score[..., None] - 0.5 * pulled)
+
+
+def q_posterior(
+    form: PriorForm, score: Array, curvature: Array, rng: np.random.Generator, notes: Counter[str]
+) -> Posterior:
+    """Return the posteriors for scores `(r, T)` and curvatures `(T or 1, r, r)`."""
+
+    def sampled(index: Array) -> tuple[Array, Posterior] | None:
+        if not len(index):
+            return None
+        return index, _sampled(form, score[:, index], rows_of(curvature, index), rng, notes)
+
+    everyone = np.arange(score.shape[1])
+    if form.coordinates.is_affine() and not form.bumpy.any():
+        gaussian, definite = _gaussian(form, score, curvature, rng)
+        if definite.any() and (form.gaussian.all() or _nearly_quadratic(form, gaussian, rng)):
+            if definite.all():
+                return gaussian
+            return Patched(gaussian, lambda: sampled(everyone[~definite]))
+    if 0 < (~form.gaussian).sum() <= MOST_DIMENSIONS:
+        mixture = Mixture(form, score, curvature, rng)
+        if mixture.error < 0.1:
+            notes["rough posteriors"] += len(everyone) * (mixture.error > 0.05)
+            return Patched(mixture, lambda: sampled(mixture.poor()))
+    return _sampled(form, score, curvature, rng, notes)
+
+
+def _gaussian(
+    form: PriorForm, score: Array, curvature: Array, rng: np.random.Generator
+) -> tuple[Gaussian, Array]:
+    coordinates, size = form.coordinates, len(form.slope)
+    if len(coordinates.free) < size:
+        loading = coordinates.slopes(coordinates.point[:, None], np.arange(size))[..., 0]
+        score, curvature = loading.T @ score, loading.T @ curvature @ loading
+    root, definite = inverse_root(form.precision + curvature)
+    step = apply(np.swapaxes(root, 0, 1), apply(root, score + form.slope[:, None]))
+    mean = coordinates.point[:, None] + step * definite
+    return Gaussian(mean, root, coordinates.analysis.parameters, coordinates.point, rng), definite
+
+
+def _nearly_quadratic(form: PriorForm, gaussian: Gaussian, rng: np.random.Generator) -> bool:
+    normal = 1.5 * normal_points(gaussian.dimension, 512, rng)[:, 0]
+    index = np.arange(512) % gaussian.count
+    points = gaussian.mean[:, index] + apply(
+        np.swapaxes(of_trials(gaussian.root, index), 0, 1), normal
+    )
+    residual = form.residual(points)
+    finite = np.isfinite(residual)
+    return bool(finite.mean() > 0.997 and residual[finite].std() < _NEARLY_QUADRATIC)
+
+
+def check_proper(form: PriorForm, curvature: Array) -> None:
+    """Refuse trials in which a parameter with a flat prior has no data yet."""
+    coordinates = form.coordinates
+    parameters = coordinates.analysis.parameters
+    flat = parameters.improper & ~form.precision.any(0)
+    among = np.flatnonzero(flat[coordinates.free])
+    if not len(among):
+        return
+    blocks = curvature[:, among[:, None], among]
+    for block in blocks[~inverse_root(blocks)[1]]:
+        if (directions := null_space(block)).size:
+            entries = coordinates.free[among[np.abs(directions).max(1) > 0]]
+            raise UnsupportedModelError(
+                f"In some trials no patient informs {quoted(parameters.labels[j] for j in entries)} "
+                "by this look, and its prior is flat, so there is no posterior. Give it a proper "
+                "prior, or look later."
+            )
+
+
+def _sampled(
+    form: PriorForm, score: Array, curvature: Array, rng: np.random.Generator, notes: Counter[str]
+) -> Posterior:
+    check_proper(form, curvature)
+    coordinates = form.coordinates
+    analysis, size = coordinates.analysis, len(form.slope)
+    parameters = analysis.parameters
+
+    def density(points: Array, index: Array) -> Array:
+        declared = parameters.constrain(points)
+        likelihood = log_quadratic(form, score[:, index], rows_of(curvature, index), declared)
+        return likelihood + analysis.free_prior(points)
+
+    def derivatives(points: Array, index: Array) -> tuple[Array, Array, Array]:
+        # Gauss–Newton: the coordinates' own second derivatives are left out of the curvature.
+        value, slope, bend = analysis.free_prior.derivatives(points)
+        declared, own = parameters.constrain(points), rows_of(curvature, index)
+        with np.errstate(all="ignore"):
+            slopes = np.moveaxis(coordinates.slopes(declared, np.arange(size), 1e-5), -1, 0)
+            jacobian = slopes @ np.moveaxis(parameters.jacobian(points), -1, 0)
+            pull = score[:, index].T - (own @ coordinates(declared).T[..., None])[..., 0]
+            value = value + log_quadratic(form, score[:, index], own, declared[..., None])[:, 0]
+            slope = slope + np.einsum("tr,trd->td", pull, jacobian)
+            return value, slope, bend + np.swapaxes(jacobian, 1, 2) @ own @ jacobian
+
+    target = Target(parameters, score.shape[1], density, derivatives)
+    start = coordinates.unconstrained
+    if not np.isfinite(analysis.free_prior(start[:, None, None])).all():
+        start = parameters.start
+    found = importance_sample(target, start, _DRAWS, rng)
+    notes["rough posteriors"] += len(found.failed)
+    return found.posterior

@@ -1,0 +1,1 @@
+"""Results as plain data: tables, a description, and their storage."""

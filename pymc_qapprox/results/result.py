@@ -1,0 +1,69 @@
+"""The result of `simulate`."""
+
+import pandas as pd
+
+from pymc_qapprox.results.record import Record
+
+
+class Result(Record):
+    """A design's operating characteristics under each scenario."""
+
+    def summary(self) -> pd.DataFrame:
+        """Return `scenario, oc, estimate, mcse`.
+
+        `oc` is `p_success`, `p_early_stop`, `p_early_success`, `p_futility`, `expected_n` and each
+        of the design's `track`.
+        """
+        return super().summary()
+
+    def _table(self, name: str, mcse: bool) -> pd.DataFrame:
+        table = self._tables[name]
+        return table[[c for c in table.columns if mcse or not c.endswith("mcse")]].copy()
+
+    def by_look(self, mcse: bool = False) -> pd.DataFrame:
+        """Return `scenario, look, n, p_success, p_futility`: the chances of ending so at each look.
+
+        With `mcse`, their Monte Carlo standard errors follow.
+        """
+        return self._table("by_look", mcse)
+
+    def by_arm(self, mcse: bool = False) -> pd.DataFrame:
+        """Return `scenario`, a column per stratifier, `arm, mean_n, sd_n`: the patients enrolled.
+
+        With `mcse`, the Monte Carlo standard error of `mean_n` follows.
+        """
+        return self._table("by_arm", mcse)
+
+    def selection(self, mcse: bool = False) -> pd.DataFrame:
+        """Return `scenario, arm, p_selected, p_dropped`. `Design`'s `select` says what is selected."""
+        return self._table("selection", mcse)
+
+    def scenarios(self) -> pd.DataFrame:
+        """Return `scenario, variable, value, given`: the values behind each scenario's patients.
+
+        A value that was not `given` is the model's own, or its posterior mode on the pilot data.
+        """
+        return self._tables["scenarios"].copy()
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return `scenario, look, diagnostic, value`. `look` is −1 for one about the whole run."""
+        return self._tables["diagnostics"].copy()
+
+    @property
+    def method(self) -> str:
+        return self._about["method"]
+
+    @property
+    def replicates(self) -> int:
+        """The simulated trials per scenario."""
+        return self._about["replicates"]
+
+    def _title(self) -> str:
+        return f'{self.replicates:,} trials per scenario by method="{self.method}", random_seed={self.random_seed}'
+
+    def _footnotes(self) -> list[str]:
+        notes = []
+        if self.method != "q":
+            counts = self._tables["diagnostics"].groupby("diagnostic", sort=False)["value"].sum()
+            notes.append(", ".join(f"{name}: {count:,.0f}" for name, count in counts.items()))
+        return notes + super()._footnotes()

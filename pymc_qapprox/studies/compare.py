@@ -1,0 +1,83 @@
+"""`compare`: Q beside full MCMC runs."""
+
+import os
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_qapprox.design.design import Design
+from pymc_qapprox.design.scenarios import Scenarios, read_scenarios
+from pymc_qapprox.methods.mcmc import Sampler
+from pymc_qapprox.results.comparison import SIDES, Comparison
+from pymc_qapprox.trial.execution import run_jobs
+from pymc_qapprox.trial.job import Job
+from pymc_qapprox.trial.outcome import Outcome, result_of, warn_once
+from pymc_qapprox.validate import one_of, seed_of, whole_number
+
+
+def compare(
+    design: Design,
+    simulation: Any = None,
+    scenarios: Scenarios = None,
+    *,
+    mcmc_replicates: int = 500,
+    replicates: int = 10_000,
+    method: str = "mcmc",
+    random_seed: int | np.random.Generator | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+    sampler: Sampler | None = None,
+) -> Comparison:
+    """Run a design by Q and by full simulation, and set the two side by side.
+
+    Parameters
+    ----------
+    mcmc_replicates : int
+        Fully simulated trials per scenario.
+    replicates : int
+        Q replicates per scenario.
+    method : {"mcmc", "importance"}
+        The full method.
+    design, simulation, scenarios, random_seed, executor, checkpoint, progressbar, sampler
+        As in `simulate`.
+    """
+    seed, listed = seed_of(random_seed), read_scenarios(scenarios)
+    one_of("method", method, ("mcmc", "importance"))
+    # The seeds differ, so that the two runs' errors are independent.
+    plans = (
+        ("q", replicates, seed),
+        (method, whole_number("mcmc_replicates", mcmc_replicates), seed + 1),
+    )
+    jobs = [
+        Job(design, simulation, scenario, *plan, sampler or Sampler())
+        for plan in plans
+        for scenario in listed
+    ]
+    start = time.perf_counter()
+    outcomes = run_jobs(jobs, executor=executor, checkpoint=checkpoint, progressbar=progressbar)
+    halves = outcomes[: len(listed)], outcomes[len(listed) :]
+    q, full = (result_of(half, sum(outcome.seconds for outcome in half)) for half in halves)
+
+    table = q.summary().rename(columns={"estimate": "q"}).drop(columns="mcse")
+    table[method] = full.summary()["estimate"]
+    table["difference"] = table["q"] - table[method]
+    table["mcse"] = np.concatenate([_error(*pair) for pair in zip(*halves, strict=True)])
+    tables: dict[str, pd.DataFrame] = {"summary": table}
+    about = q._about | {
+        "seconds": time.perf_counter() - start,
+        "warnings": q.warnings + full.warnings,
+    }
+    for side, result in zip(SIDES, (q, full), strict=True):
+        tables |= {f"{side}_{name}": part for name, part in result._tables.items()}
+        about[side] = result._about
+    warn_once(about["warnings"], "q" if q.warnings else method)
+    return Comparison(tables, about)
+
+
+def _error(q: Outcome, full: Outcome) -> np.ndarray:
+    """A few full trials that all end alike show no spread, so Q's spread then stands in for theirs."""
+    borrowed = q.tally.mcse * np.sqrt(q.tally.count / full.tally.count)
+    return np.hypot(q.tally.mcse, np.where(full.tally.mcse > 0, full.tally.mcse, borrowed))

@@ -1,0 +1,1 @@
+"""The one loop over looks that all methods share, and the running of its batches."""

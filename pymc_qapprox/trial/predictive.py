@@ -1,0 +1,158 @@
+"""Predictive probabilities: the rule is read in many imagined completions of each trial."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from pymc_qapprox.arrays import Array, chunks, rows_of
+from pymc_qapprox.design.design import Rule
+from pymc_qapprox.methods.base import NotCompletedError, Remainder, Use
+from pymc_qapprox.points import normal_points
+from pymc_qapprox.trial.look import Moment
+from pymc_qapprox.trial.rules import decide
+
+_SETS = 32
+_PILOT_TRIALS = 48
+_NOISE = 0.075
+"""The most that a predictive probability may scatter, on the probit scale."""
+_MOST_DRAWS = 1024
+
+
+@dataclass(frozen=True)
+class Points:
+    """Sets of standard normal points `(dimension, sets, M)` with weights `(sets, M)`."""
+
+    normal: Array
+    weights: Array
+
+
+def _plain(dimension: int, draws: int, rng: np.random.Generator) -> Points:
+    return Points(normal_points(dimension, draws, rng, _SETS), np.full((_SETS, draws), 1 / draws))
+
+
+def _along(direction: Array, draws: int, rng: np.random.Generator) -> Points:
+    """Space the points evenly along the one direction that mostly decides the rule.
+
+    Each is weighted by its slab's probability, so tails are resolved as well as the middle. The
+    sets are offset against each other, and trials take turns among them, so no error is shared.
+    """
+    normal = normal_points(len(direction), draws, rng, _SETS)
+    reach = 3.0 + 0.2 * np.log2(draws / 16)
+    offsets = (rng.permutation(_SETS)[:, None] + rng.random()) / _SETS
+    centers = ((np.arange(draws) + offsets) / draws * 2 - 1) * reach
+    edges = special.ndtr(centers[:, 1:] - reach / draws)
+    normal = np.take_along_axis(normal, np.argsort(normal[:1], axis=-1), -1)
+    normal[0] = centers
+    mirror = direction - np.eye(len(direction))[0]
+    if mirror @ mirror > 1e-12:
+        normal -= 2 * mirror[:, None, None] * np.tensordot(mirror, normal, 1) / (mirror @ mirror)
+    return Points(normal, np.diff(edges, prepend=0, append=1))
+
+
+class _Prediction:
+    def __init__(self, moment: Moment, model: str, rule: Rule) -> None:
+        self.moment, self.model, self.rule = moment, model, rule
+        evidence = moment.evidence
+        self.posterior = evidence.posterior(model)
+        self.remainder = moment.allocation.remainder(evidence.look, moment.active)
+        self.rng = evidence.batch.rng(Use.PREDICTION, evidence.look, len(moment.answers))
+        self.targets: tuple[str, ...] = ()
+        """The models that the rule has been seen to read. Only their futures are drawn."""
+
+    @property
+    def dimension(self) -> int:
+        return self.posterior.dimension + self.moment.evidence.noise_dimension(
+            self.model, self.targets
+        )
+
+    def holds(self, index: Array, normal: Array) -> Array:
+        """Return whether the rule holds `(t, M)` in the completions that the points give."""
+        moment, split, draws = self.moment, self.posterior.dimension, normal.shape[2]
+        theta = self.posterior.transform(index, normal[:split])
+        own = Remainder(
+            rows_of(self.remainder.counts, index),
+            self.remainder.stages,
+            rows_of(self.remainder.tilt, index),
+        )
+        evidence = moment.evidence.completed(
+            self.model, self.targets, index, theta, normal[split:], own, self.rng
+        )
+
+        def repeated(array: Array) -> Array:
+            return array if len(array) == 1 else np.repeat(array, draws, axis=0)
+
+        by_arm = repeated(rows_of(moment.by_arm, index) + own.counts.sum(1))
+        active = repeated(rows_of(moment.active, index))
+        future = replace(
+            moment,
+            evidence=evidence,
+            by_arm=by_arm,
+            active=active,
+            answers={},
+            best=None,
+            rough=False,
+        )
+        return decide("given to predictive", self.rule, future).reshape(len(index), draws)
+
+    def probabilities(self, index: Array, points: Points, rows: int) -> Array:
+        result = np.empty(len(index))
+        for some in chunks(len(index), points.normal.shape[2], rows):
+            turn = np.arange(some.start, some.stop) % _SETS
+            holds = self.holds(index[some], points.normal[:, turn])
+            result[some] = np.einsum("tm,tm->t", holds, points.weights[turn])
+        return np.minimum(result, 1)
+
+    def tuned_points(self, rows: int) -> Points:
+        """Find the deciding direction on a few trials, then the fewest points that are precise enough."""
+        count = self.moment.evidence.count
+        pilot = np.linspace(0, count - 1, _PILOT_TRIALS).astype(int)
+        normal = normal_points(self.dimension, 128, self.rng, _PILOT_TRIALS)
+        holds = self.holds(pilot, normal)
+        direction = np.tensordot(normal, holds - holds.mean(1, keepdims=True), 2)
+        if not direction.any():
+            return _plain(self.dimension, 256, self.rng)
+        direction /= np.linalg.norm(direction)
+        unsure = np.repeat(pilot[np.argsort(np.abs(holds.mean(1) - 0.5))[:12]], 8)
+        draws = 32
+        while True:
+            points = _along(direction, draws, self.rng)
+            found = self.probabilities(unsure, points, rows).reshape(-1, 8)
+            density = np.exp(-(special.ndtri(np.clip(found.mean(1), 1e-3, 1 - 1e-3)) ** 2)) / (
+                2 * np.pi
+            )
+            noise = np.sqrt(found.var(1, ddof=1).sum() / density.sum())
+            if noise < _NOISE or draws == _MOST_DRAWS:
+                return points
+            draws = min(_MOST_DRAWS, draws * (2 if noise < 2 * _NOISE else 4))
+
+
+def predict(moment: Moment, model: str, rule: Rule) -> Array:
+    """Return, for each trial, the probability that `rule` holds at the last look."""
+    evidence, cells = moment.evidence, moment.cells
+    if evidence.look == len(cells.design.looks) - 1:
+        return decide("given to predictive", rule, moment).astype(float)
+    prediction = _Prediction(moment, model, rule)
+    while True:
+        try:
+            return _predict(prediction)
+        except NotCompletedError as missing:
+            prediction.targets += (missing.model,)
+
+
+def _predict(prediction: _Prediction) -> Array:
+    evidence, analyses = prediction.moment.evidence, prediction.moment.cells.population.analyses
+    everyone = np.arange(evidence.count)
+    if not prediction.targets:
+        prediction.holds(everyone[:1], np.zeros((prediction.dimension, 1, 2)))
+    if evidence.nested_draws is None:
+        size = 1 + sum(analyses[name].parameters.size for name in prediction.targets)
+        rows = max(1024, min(2**14, 2**21 // size**2))
+        return prediction.probabilities(everyone, prediction.tuned_points(rows), rows)
+    draws, rows = evidence.nested_draws, evidence.nested_rows
+    found = prediction.probabilities(
+        everyone, _plain(prediction.dimension, draws, prediction.rng), rows
+    )
+    # Spreading each count of draws over its interval keeps a threshold from being rounded.
+    spread = (found > 0) & (found < 1 - 1e-9)
+    return found + spread * (prediction.rng.random(len(found)) - 0.5) / draws

@@ -1,0 +1,121 @@
+"""Calls the user's rules, and checks what they return."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.design.design import Rule
+from pymc_qapprox.trial.look import Moment
+
+_HINT = (
+    "A rule sees many trials at once, so index from the right (x[..., 1]) and reduce with axis=-1."
+)
+
+
+def _call(name: str, rule: Rule, moment: Moment) -> tuple[Array, bool]:
+    """Return the rule's result, and whether that may be one value for all the trials."""
+    questions = moment.questions
+    try:
+        # Under Q an estimate may stray outside its support, and a square root of it is then NaN.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            result: Any = rule(moment.look())
+    except (ValueError, IndexError) as error:
+        if "truth value of an array" in str(error):
+            raise ValueError(
+                f"The rule {name} uses `if`, `and` or `or` on an array of many trials. Use & and |, "
+                "or np.where."
+            ) from error
+        error.add_note(f"This arose in the rule {name}, at look {moment.evidence.look}.")
+        raise
+    plain = isinstance(result, bool | int | float | list | tuple) and not isinstance(
+        result, np.generic
+    )
+    array = np.asarray(result)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"The rule {name} must return an array of numbers or booleans, not {result!r}."
+        )
+    # A NumPy scalar made from the trials' data comes from a reduction over the trials themselves.
+    return array, plain or moment.questions == questions
+
+
+def _fit(
+    name: str, array: Array, constant: bool, count: int, shapes: list[tuple[int, ...]]
+) -> Array:
+    """Return `array` with a leading axis of `count` trials, or of one if they all share it."""
+    for shape in shapes:
+        if constant and array.shape == shape:
+            return array[None]
+        if array.shape == (count, *shape):
+            return array
+    wanted = " or ".join(str((count, *shape)) for shape in shapes)
+    raise ValueError(
+        f"The rule {name} returned the shape {array.shape}, and must return {wanted}. {_HINT}"
+    )
+
+
+def decide(name: str, rule: Rule | None, moment: Moment, shape: tuple[int, ...] = ()) -> Array:
+    """Return a yes-or-no rule's answer for each trial. Without a rule the answer is no."""
+    count = moment.evidence.count
+    if rule is None:
+        return np.zeros((count, *shape), dtype=bool)
+    array, constant = _call(name, rule, moment)
+    if array.dtype != bool:
+        raise TypeError(
+            f"The rule {name} must return booleans, not {array.dtype}. Compare with a threshold, "
+            'as in look.prob("delta", above=0) > 0.975.'
+        )
+    if constant and not array.ndim:
+        array = np.broadcast_to(array, shape)
+    return np.broadcast_to(_fit(name, array, constant, count, [shape]), (count, *shape))
+
+
+def measure(name: str, rule: Rule, moment: Moment) -> Array:
+    """Return a tracked value, `(trials, ...)`."""
+    array, constant = _call(f"track[{name!r}]", rule, moment)
+    count = moment.evidence.count
+    shape = () if constant and not array.ndim else array.shape[1:]
+    array = _fit(f"track[{name!r}]", array, constant, count, [shape])
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"The rule track[{name!r}] is NaN or infinite in some trials, so it has no mean. Say "
+            "what those trials should count as, with np.where."
+        )
+    return np.broadcast_to(array, (count, *shape)).astype(float)
+
+
+def choose(rule: Rule, moment: Moment) -> Array:
+    """Return the `select` rule's scores `(trials or 1, arms)`, with −∞ for arms that it rules out."""
+    array, constant = _call("select", rule, moment)
+    array = _fit("select", array, constant, moment.evidence.count, [(moment.cells.arms,)])
+    if np.isnan(array).any():
+        raise ValueError("The rule select returned NaN. Give every arm a score.")
+    return np.where(array, 0.0, -np.inf) if array.dtype == bool else array
+
+
+def weigh(rule: Rule, moment: Moment, going: Array) -> Array:
+    """Return `adapt`'s weights `(going or 1, strata or 1, arms)`, before they are normalized."""
+    cells, count = moment.cells, moment.evidence.count
+    moment.rough = True
+    array, constant = _call("adapt", rule, moment)
+    moment.rough = False
+    levels = cells.population.levels
+    if array.ndim >= len(levels) + 1 + (not constant):
+        for axis, values in enumerate(levels, array.ndim - 1 - len(levels)):
+            # A level that this scenario never produces may still have its place in the weights.
+            if (
+                array.shape[axis] > len(values)
+                and np.isin(values, np.arange(array.shape[axis])).all()
+            ):
+                array = np.take(array, values, axis=axis)
+    shapes = dict.fromkeys([(cells.arms,), (*map(len, levels), cells.arms)])
+    array = _fit("adapt", array, constant, count, list(shapes))
+    array = array if len(array) == 1 or len(going) == count else array[going]
+    if not (array.min() >= 0 and np.isfinite(array.max())):
+        flaw = "negative" if np.any(array < 0) else "NaN or infinite"
+        raise ValueError(
+            f"The rule adapt returned {flaw} weights at look {moment.evidence.look}. Weights must "
+            "be finite and at least 0; qa.allocation_weights normalizes them safely."
+        )
+    return array.reshape(len(array), -1, cells.arms).astype(float)

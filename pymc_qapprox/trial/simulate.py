@@ -1,0 +1,72 @@
+"""`simulate`: the operating characteristics of one design."""
+
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.design.design import Design
+from pymc_qapprox.design.scenarios import Scenarios, read_scenarios
+from pymc_qapprox.methods.mcmc import Sampler
+from pymc_qapprox.results.result import Result
+from pymc_qapprox.trial.execution import run_jobs
+from pymc_qapprox.trial.job import METHODS, Job
+from pymc_qapprox.trial.outcome import result_of, warn_once
+from pymc_qapprox.validate import one_of, seed_of
+
+
+def simulate(
+    design: Design,
+    simulation: Any = None,
+    scenarios: Scenarios = None,
+    *,
+    method: str = "q",
+    replicates: int = 10_000,
+    random_seed: int | np.random.Generator | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+    sampler: Sampler | None = None,
+) -> Result:
+    """Estimate a design's operating characteristics under each scenario.
+
+    Parameters
+    ----------
+    design : Design
+    simulation : Model, optional
+        How patients really arise. Without it the (first) analysis model is also the truth, and its
+        rows are the population.
+    scenarios : dict of dicts, list of dicts or DataFrame, optional
+        Values for the simulation model's `pm.Data`, or without one for the analysis model's free
+        variables. Scenarios share their random numbers.
+    method : {"q", "importance", "mcmc"}
+        "q" draws Q-likelihoods. The other two simulate patients, and find each posterior by
+        importance sampling or by NUTS.
+    replicates : int
+        Simulated trials per scenario.
+    random_seed : int or Generator, optional
+        The result records the seed that was used.
+    executor : Executor, Dask Client or "serial", optional
+        Where batches run. By default a long run uses a thread per core. The result is the same.
+    checkpoint : path, optional
+        A file in which finished batches are kept, so that the same call resumes after a break.
+    progressbar : bool
+    sampler : Sampler, optional
+        The length of each NUTS fit.
+
+    Warns
+    -----
+    AccuracyWarning
+        Once, if there is reason to doubt the figures of any scenario.
+    """
+    start, seed = time.perf_counter(), seed_of(random_seed)
+    one_of("method", method, METHODS)
+    jobs = [
+        Job(design, simulation, scenario, method, replicates, seed, sampler or Sampler())
+        for scenario in read_scenarios(scenarios)
+    ]
+    outcomes = run_jobs(jobs, executor=executor, checkpoint=checkpoint, progressbar=progressbar)
+    result = result_of(outcomes, time.perf_counter() - start)
+    warn_once(result.warnings, method)
+    return result

@@ -1,0 +1,123 @@
+"""The models and designs of the paper's examples, which several test modules share."""
+
+import functools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_qapprox as qa
+
+
+def run(design, simulation=None, scenarios=None, **options):
+    """Simulate with a fixed seed and no progress bar."""
+    return qa.simulate(
+        design, simulation, scenarios, **{"random_seed": 1, "progressbar": False} | options
+    )
+
+
+def oc(result, name="p_success", column="estimate"):
+    """Return one OC: a number for one scenario, and an array for several."""
+    table = result.summary()
+    values = table.loc[table["oc"] == name, column].to_numpy()
+    return values[0] if len(values) == 1 else values
+
+
+def assert_close(result, truth, name="p_success", slack=0.0):
+    """Allow four Monte Carlo standard errors, plus any stated error of the truth or the method."""
+    estimate, mcse = oc(result, name), oc(result, name, "mcse")
+    if name.startswith("p_"):
+        mcse = np.sqrt(np.asarray(truth) * (1 - np.asarray(truth)) / result.replicates)
+    assert np.all(np.abs(estimate - np.asarray(truth)) <= 4 * mcse + slack), (name, estimate, truth)
+
+
+@functools.cache
+def rates(arms=2):
+    """Example 2's analysis: a uniform prior on each arm's response rate."""
+    with pm.Model() as model:
+        arm = pm.Data("arm", np.arange(arms))
+        p = pm.Beta("p", 1, 1, shape=arms)
+        pm.Deterministic("delta", p[-1] - p[0])
+        pm.Deterministic("ratio", p[-1] / p[0])
+        pm.Bernoulli("y", p[arm], observed=np.arange(arms) % 2)
+    return model
+
+
+@functools.cache
+def responses(arms=2):
+    """Example 2's simulation model."""
+    with pm.Model() as model:
+        arm = pm.Data("arm", np.arange(arms))
+        rate = pm.Data("rate", np.linspace(0.4, 0.61, arms))
+        pm.Bernoulli("y", rate[arm])
+    return model
+
+
+def example2(n=100, threshold=0.9, **changes):
+    rule = lambda look: look.prob("delta", above=0) >= threshold  # noqa: E731
+    return qa.Design(rates(), n, **{"allocation": [1, 1], "success": rule} | changes)
+
+
+def pooled_z(look, name="p"):
+    rate, n = look.estimate(name), look.n_by_arm
+    pooled = (rate * n).sum(-1) / n.sum(-1)
+    return (rate[..., 1] - rate[..., 0]) / np.sqrt(pooled * (1 - pooled) * (1 / n).sum(-1))
+
+
+@functools.cache
+def example3():
+    """Return the design and simulation model of Example 3."""
+    with pm.Model() as logistic:
+        x1, x2, arm = (pm.Data(name, [0, 1]) for name in ("x1", "x2", "arm"))
+        beta = pm.Normal("beta", 0, np.sqrt(10), shape=4)
+        eta = beta[0] + beta[1] * x1 + beta[2] * x2 + beta[3] * arm
+        pm.Bernoulli("y", logit_p=eta, observed=[0, 1])
+    with pm.Model() as simulation:
+        arm, external = pm.Data("arm", np.array(0)), pm.Data("external", np.array(0))
+        omega = pm.Data("omega", np.zeros(5))
+        prevalence = pm.Data("prevalence", np.full((2, 3), 0.5))
+        x = [pm.Bernoulli(f"x{j + 1}", prevalence[external, j]) for j in range(3)]
+        pm.Bernoulli("y", logit_p=omega[0] + omega[1:4] @ pt.stack(x) + omega[4] * arm)
+
+    def significant(look):
+        return pooled_z(look["final"]) > 1.6448536
+
+    design = qa.Design(
+        {"interim": logistic, "final": rates()},
+        n=[36, 72, 108, 144, 182],
+        allocation=[1, 2],
+        external=qa.External(n=500, arm=0, used_by="interim"),
+        success=significant,
+        futility=lambda look: look["interim"].predictive(significant) <= 0.2,
+    )
+    return design, simulation
+
+
+def interactions(theta, x1, x2, arm):
+    """Example 4's linear predictor, with θ in the paper's order."""
+    main, with_x1, with_x2 = (pt.concatenate([[0], theta[j : j + 3]])[arm] for j in (3, 6, 9))
+    return theta[0] + theta[1] * x1 + theta[2] * x2 + main + with_x1 * x1 + with_x2 * x2
+
+
+@functools.cache
+def example4():
+    """Return the design, with stages of 20, and simulation model of Example 4."""
+    with pm.Model() as analysis:
+        x1, x2, arm = (pm.Data(name, [0, 1]) for name in ("x1", "x2", "arm"))
+        theta = pm.Normal("theta", 0, np.sqrt(10), shape=12)
+        pm.Deterministic("eta", interactions(theta, *np.indices((2, 2, 4))))
+        pm.Bernoulli("y", logit_p=interactions(theta, x1, x2, arm), observed=[0, 1])
+    with pm.Model() as simulation:
+        arm = pm.Data("arm", np.array(0))
+        theta = pm.Data("theta", np.zeros(12))
+        x1, x2 = pm.Bernoulli("x1", 0.5), pm.Bernoulli("x2", 0.5)
+        pm.Bernoulli("y", logit_p=interactions(theta, x1, x2, arm))
+    design = qa.Design(
+        analysis,
+        n=range(20, 161, 20),
+        allocation=[1, 1, 1, 1],
+        randomization="simple",
+        strata=["x1", "x2"],
+        adapt=lambda look: look.prob_best("eta"),
+    )
+    return design, simulation
