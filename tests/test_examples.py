@@ -1,0 +1,131 @@
+"""Every script in examples/ runs, and the trials' figures are right."""
+
+import contextlib
+import functools
+import io
+import runpy
+import sys
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+
+import pymc_qapprox as qa
+from tests.trials import assert_close, oc
+
+pytestmark = pytest.mark.manual
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    """Run a script once, in a folder of its own, and keep its variables and what it put out."""
+
+    @functools.cache
+    def run(name):
+        script, folder = str(EXAMPLES / name), tmp_path_factory.mktemp(Path(name).stem)
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            contextlib.redirect_stdout(io.StringIO()) as printed,
+            warnings.catch_warnings(record=True) as caught,
+        ):
+            patch.chdir(folder)
+            patch.setenv("QAPPROX_QUICK", "1")
+            patch.setattr(sys, "argv", [script])
+            warnings.simplefilter("always", qa.AccuracyWarning)
+            plt.switch_backend("agg")
+            variables = runpy.run_path(script, run_name="__main__")
+            plt.close("all")
+        doubts = [str(w.message) for w in caught if w.category is qa.AccuracyWarning]
+        outputs = {"printed": printed.getvalue(), "files": list(folder.iterdir()), "doubts": doubts}
+        return SimpleNamespace(**variables | outputs)
+
+    return run
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+def test_a_script_prints_or_saves_something(example, name):
+    assert example(name).printed.strip() or example(name).files
+
+
+def z_per_patient(control, treated):
+    """Return the mean of the Wald z of two rates in equal arms, over the root of the total size."""
+    return (treated - control) / np.sqrt(2 * (control * (1 - control) + treated * (1 - treated)))
+
+
+def test_example2(example):
+    ran = example("example2.py")
+    power = special.ndtr(np.sqrt(100) * z_per_patient(0.4, 0.61) - special.ndtri(0.9))
+    assert_close(ran.comparison.q, [0.1, power])
+    fits = ran.comparison.full.diagnostics().query("diagnostic == 'NUTS fits'")["value"]
+    assert list(fits) == [ran.fits] * 2
+    assert not ran.doubts
+
+
+def test_futility(example):
+    """The looks' z statistics are jointly normal, so going on is an orthant probability."""
+    ran = example("futility.py")
+    n, bounds = np.array(ran.design.looks), special.ndtri([*ran.thresholds, 0.9])
+    correlation = np.sqrt(np.minimum.outer(n, n) / np.maximum.outer(n, n))
+
+    def passes(looks):
+        law = stats.multivariate_normal(cov=correlation[:looks, :looks], seed=1)
+        means = [np.sqrt(n) * z_per_patient(*s["rate"]) for s in ran.scenarios.values()]
+        return np.array([law.cdf((mean - bounds)[:looks]) for mean in means])
+
+    assert_close(ran.result, passes(4))
+    assert_close(ran.result, 1 - passes(3), "p_early_stop")
+    assert not ran.doubts
+
+
+def test_external_controls(example):
+    """The truths are from 20,000 trials of simulated patients, by code written for this design.
+
+    Their own standard errors are below 0.004 and 0.5 patients, and Q may be off by 0.015 and 2.
+    """
+    result = example("external_controls.py").result
+    success = [0.0212, 0.7202, 0.0382, 0.7615, 0.0136, 0.6328]
+    assert_close(result, success, slack=0.015 * np.sqrt(success))
+    assert oc(result, "p_early_stop") == pytest.approx(
+        [0.9538, 0.1897, 0.9036, 0.1206, 0.975, 0.3109], abs=0.02
+    )
+    assert oc(result, "expected_n") == pytest.approx([59.1, 162.4, 77.3, 171.7, 48.2, 145.4], abs=2)
+
+
+def test_adaptive_randomization(example):
+    """The truths are from 10,000 trials with MCMC at each look, by code written for this design."""
+    ran = example("adaptive_randomization.py")
+    effects = [
+        [5.13, 9.87, 9.78, 15.16],
+        [4.04, 7.24, 22.23, 6.59],
+        [4.0, 22.11, 7.19, 6.7],
+        [3.2, 16.49, 16.62, 3.65],
+    ]
+    assert np.abs(ran.patients.loc["effects", "mean_n"].to_numpy() - effects).max() < 1.5
+    assert (
+        np.abs(ran.patients.loc["null", "mean_n"].to_numpy() - [9.3, 10.2, 10.3, 10.2]).max() < 0.5
+    )
+    assert len(ran.doubts) == 1
+
+
+def test_indomethacin(example):
+    """The truth is the Wald test's power at statsmodels' fit. The weak priors are allowed 0.015."""
+    ran = example("indomethacin.py")
+    x = np.column_stack([np.ones(602), ran.treated, ran.risk, ran.male])
+    fitted = sm.Logit(ran.pancreatitis, x).fit(disp=False).params
+    shares = 0.5 / np.bincount(ran.treated)[ran.treated]
+    table = ran.study.summary().query("oc == 'p_success'")
+    assert len(table) == 12
+    for row in table.itertuples():
+        effect = ran.scenarios[row.scenario].get("effect", fitted[1])
+        rate = special.expit(x @ [fitted[0], effect, *fitted[2:]])
+        information = row.n * (x.T * shares * rate * (1 - rate)) @ x
+        power = special.ndtr(-effect / np.sqrt(np.linalg.inv(information)[1, 1]) - 1.96)
+        assert row.estimate == pytest.approx(power, abs=4 * row.mcse + 0.015 * power)
+    assert ran.check.full.method == "mcmc"
