@@ -1,1 +1,23 @@
-"""Figures and the report."""
+"""Figures and the report. Matplotlib is imported when the first figure is drawn."""
+
+from pymc_qapprox.plots.checks import plot_audit, plot_comparison, plot_misspecification
+from pymc_qapprox.plots.course import plot_arms, plot_looks
+from pymc_qapprox.plots.curves import plot_heatmap, plot_oc
+from pymc_qapprox.plots.panels import plot_centers, plot_curvature, plot_likelihood, plot_posteriors
+
+report = None
+
+__all__ = [
+    "plot_arms",
+    "plot_audit",
+    "plot_centers",
+    "plot_comparison",
+    "plot_curvature",
+    "plot_heatmap",
+    "plot_likelihood",
+    "plot_looks",
+    "plot_misspecification",
+    "plot_oc",
+    "plot_posteriors",
+    "report",
+]

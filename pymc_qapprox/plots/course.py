@@ -1,0 +1,120 @@
+"""How trials run their course: where they stop, and where their patients go."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_qapprox.plots import style
+from pymc_qapprox.plots.frames import SCENARIO, arguments, groups, require, select, varying
+from pymc_qapprox.plots.style import GRAY, Z
+from pymc_qapprox.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_RUNS = 24
+
+
+def _table(
+    result: Result, name: str, scenario: Any, where: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the chosen rows of a table, and the columns that tell its runs apart."""
+    require(result, Result, "qa.simulate or qa.sweep, or a comparison's .q or .full")
+    table = result._table(name, mcse=True)
+    keys = [*arguments(table), SCENARIO]
+    table = select(table, keys, scenario, where)
+    runs = table[varying(table[keys])]
+    if (count := len(groups(runs))) > _MOST_RUNS:
+        raise ValueError(
+            f"{count:,} scenarios and designs cannot be read in one plot. Choose at most "
+            f"{_MOST_RUNS} with scenario= or where=."
+        )
+    return table, runs
+
+
+def plot_looks(
+    result: Result,
+    *,
+    scenario: Any = None,
+    where: dict[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the probability of having stopped by each look, with success and for futility.
+
+    Parameters
+    ----------
+    result
+        The result of `simulate` or `sweep`.
+    scenario, where, ax
+        As in `plot_oc`.
+    """
+    table, runs = _table(result, "by_look", scenario, where)
+    endings = [("success", "-", True)] + [("futility", "--", False)] * bool(
+        table["p_futility"].any()
+    )
+    ax, entries = style.axes(ax), []
+    for index, (name, rows) in enumerate(groups(runs)):
+        part = table.iloc[rows]
+        for ending, dashes, filled in endings:
+            # A trial ends once, so each running total is a binomial share.
+            total = part[f"p_{ending}"].cumsum().to_numpy()
+            error = Z * np.sqrt(np.abs(total * (1 - total)) / result.replicates)
+            look = style.line(index) | {"linestyle": dashes, "markersize": 6}
+            look |= {} if filled else {"markerfacecolor": "white"}
+            bars = ax.errorbar(part["n"], total, error, capsize=3, **look)
+            entries.append((bars, f"{name}: {ending}" if name else ending))
+    if len(sizes := np.unique(table["n"])) <= 10:
+        ax.set_xticks(sizes)
+    ax.set_ylim(-0.02, 1.02)
+    ax.grid(axis="y", linewidth=0.4, alpha=0.5)
+    style.label(ax, "Patients at the look", f"Probability of having ended so\n({style.BARS})")
+    style.legend(ax, entries)
+    return ax
+
+
+def plot_arms(
+    result: Result,
+    *,
+    scenario: Any = None,
+    where: dict[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the mean number of patients in each arm, by stratum and scenario.
+
+    The capped bars are 95% Monte Carlo intervals. The thin lines reach one standard deviation
+    either way, and show how much single trials differ.
+
+    Parameters
+    ----------
+    result
+        The result of `simulate` or `sweep`.
+    scenario, where, ax
+        As in `plot_oc`.
+    """
+    table, runs = _table(result, "by_arm", scenario, where)
+    columns = list(table.columns)
+    strata = columns[columns.index(SCENARIO) + 1 : columns.index("arm")]
+    keys = pd.concat([runs, table[strata]], axis=1)
+    places, arms = groups(keys), groups(table[["arm"]])
+    position = np.zeros(len(table))
+    for place, (_, rows) in enumerate(places):
+        position[rows] = place
+    ax, entries, width = style.axes(ax, 0.16 * len(table)), [], 0.8 / len(arms)
+    for index, (_, rows) in enumerate(arms):
+        position[rows] += width * (index - (len(arms) - 1) / 2)
+        bars = ax.barh(position[rows], table["mean_n"].iloc[rows], width, **style.fill(index))
+        entries.append((bars, f"arm {style.shown(table['arm'].iloc[rows[0]])}"))
+    mean, sd = table["mean_n"], table["sd_n"]
+    if sd.any():
+        spread = ax.hlines(position, mean - sd, mean + sd, color=GRAY, linewidth=0.9)
+        entries.append((spread, "± 1 SD of a trial"))
+    ax.errorbar(mean, position, xerr=Z * table["mcse"], fmt="none", color="black", capsize=2.5)
+    style.categories(ax, [name for name, _ in places], "y")
+    ax.set_ylim(len(places) - 0.5, -0.5)
+    ax.set_xlim(left=0)
+    style.label(ax, "Mean number of patients (capped bars: 95% Monte Carlo interval)")
+    style.legend(ax, entries, loc="upper left", bbox_to_anchor=(1.01, 1), handlelength=2)
+    return ax
