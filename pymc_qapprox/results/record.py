@@ -1,14 +1,24 @@
 """What every result and study is made of."""
 
 import html
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from pymc_qapprox.results import netcdf
+
+KINDS: dict[str, type["Record"]] = {}
+"""The package's own subclasses of `Record`, by the name that a file gives them."""
+
 
 class Record:
     """Tidy tables, and a description that JSON can hold. It keeps no model and no function."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("pymc_qapprox."):
+            KINDS[cls.__name__] = cls
 
     def __init__(self, tables: Mapping[str, pd.DataFrame], about: Mapping[str, Any]) -> None:
         self._tables, self._about = dict(tables), dict(about)
@@ -37,6 +47,11 @@ class Record:
         """The reasons to doubt its figures, a sentence each."""
         return list(self._about["warnings"])
 
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Save all of it, for `qa.load`. A file at `path` is replaced whole, or not at all."""
+        kind = next((c for c in type(self).__mro__ if c in KINDS.values()), type(self))
+        netcdf.write(path, kind.__name__, self._tables, self._about)
+
     def _title(self) -> str:
         return type(self).__name__
 
@@ -51,4 +66,5 @@ class Record:
         table = self.summary().to_html(index=False, max_rows=60, float_format="{:.4g}".format)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._footnotes())
         # The class keeps MathJax from reading a dollar sign in a name as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._title())}</p>{table}{notes}</div>'
+        body = f"<p>{html.escape(self._title())}</p>{table}{notes}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -1,68 +1,28 @@
 """Runs jobs batch by batch. The numbers never depend on where or in what order a batch runs."""
 
 import contextlib
-import functools
-import os
+import dataclasses
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-from threadpoolctl import ThreadpoolController
-
-from pymc_qapprox.trial.job import Job, Runner, Workshop
+from pymc_qapprox.trial.checkpoint import Checkpoint, open_checkpoint, seed_for
+from pymc_qapprox.trial.executors import Serial, Ticket, place_of
+from pymc_qapprox.trial.job import Job, Workshop
 from pymc_qapprox.trial.outcome import Outcome
+from pymc_qapprox.trial.progress import Bar
 from pymc_qapprox.trial.tally import Tally
+from pymc_qapprox.trial.threads import cores, one_blas_thread
+from pymc_qapprox.trial.work import Ready, Report
 
-_WORTH_THREADS = 0.25
-"""Seconds of work left in a job, past which its batches are spread over the cores."""
-_WORTH_A_BAR = 1.0
+__all__ = ["cores", "one_blas_thread", "open_checkpoint", "run_jobs", "seed_for"]
 
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """The matrices are small, so BLAS threads only contend, and they would change the rounding."""
-    return _libraries().limit(limits=1, user_api="blas")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextlib.contextmanager
-def progress(total: int, label: str, enabled: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts finished replicates. A bar appears if the run is not brief."""
-    start, done, bar = time.perf_counter(), 0, None
-
-    def advance(count: int) -> None:
-        nonlocal done, bar
-        done += count
-        if (
-            bar is None
-            and enabled
-            and (label == "mcmc" or time.perf_counter() - start > _WORTH_A_BAR)
-        ):
-            columns = (TextColumn(label), BarColumn(), MofNCompleteColumn(), TextColumn("trials,"))
-            bar = Progress(
-                *columns, TimeRemainingColumn(), TextColumn("left"), console=Console(stderr=True)
-            )
-            bar.start()
-            bar.add_task(label, total=total)
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done)
-
-    try:
-        advance(0)
-        yield advance
-    finally:
-        if bar is not None:
-            bar.stop()
+_CHECKED_FIRST = 256
+_TASKS_PER_WORKER = 2
+_POLL_SECONDS = 0.5
 
 
 def run_jobs(
@@ -73,36 +33,173 @@ def run_jobs(
     progressbar: bool = True,
     workshop: Workshop | None = None,
 ) -> list[Outcome]:
-    """Run jobs and return their outcomes in order. Pass one `workshop` to several calls to share work."""
-    workshop, outcomes = workshop or Workshop(), []
-    total = sum(job.replicates for job in jobs)
-    with one_blas_thread():
-        for job in jobs[:256]:
+    """Run jobs and return their outcomes in order.
+
+    A study that makes several calls passes each the same `workshop`, to share their derivations,
+    and the same `open_checkpoint(path)`.
+
+    The outcomes' `seconds` share out the time on the clock by the work that each job took. To that
+    is added the time that its batches from a checkpoint once took.
+    """
+    with contextlib.closing(place_of(executor)) as place, one_blas_thread():
+        saved, workshop = open_checkpoint(checkpoint), workshop or Workshop()
+        if not jobs:
+            return []
+        for job in jobs[:_CHECKED_FIRST]:
             workshop.population(job)  # a misspelled scenario should not wait for the runs before it
-        with progress(total, jobs[0].method, progressbar) as advance:
-            for job in jobs:
-                start = time.perf_counter()
-                runner, tallies = workshop.prepare(job), []
-                for tally in _batches(runner, executor != "serial"):
-                    tallies.append(tally)
-                    advance(tally.count)
-                outcomes.append(Outcome.of(runner, tallies, time.perf_counter() - start))
-    return outcomes
+        if saved is not None:
+            saved.begin(jobs)
+        total = sum(job.replicates for job in jobs)
+        with contextlib.closing(Bar(total, jobs[0].method, progressbar)) as bar:
+            return _Run(jobs, place, saved, bar, workshop).outcomes()
 
 
-def _batches(runner: Runner, threads: bool) -> Iterator[Tally]:
-    start = time.perf_counter()
-    yield runner.run(0)
-    rest = range(1, runner.batches)
-    if (
-        not threads
-        or min(cores(), len(rest)) < 2
-        or (time.perf_counter() - start) * len(rest) < _WORTH_THREADS
-    ):
-        yield from map(runner.run, rest)
-        return
-    pool = ThreadPoolExecutor(cores())
-    try:
-        yield from pool.map(runner.run, rest)
-    finally:
-        pool.shutdown(cancel_futures=True)
+@dataclass(eq=False)
+class _Account(Ticket):
+    """A job's batches so far. They are added up in their order, whichever ends first."""
+
+    position: int = 0
+    todo: deque[int] = field(default_factory=deque)
+    total: Tally | None = None
+    added: int = 0
+    early: dict[int, Tally] = field(default_factory=dict)
+    seconds: float = 0.0
+    past_seconds: float = 0.0
+    outcome: Outcome | None = None
+
+    def add(self, index: int, tally: Tally) -> None:
+        self.early[index] = tally
+        while self.added in self.early:
+            tally = self.early.pop(self.added)
+            self.total = tally if self.total is None else self.total + tally
+            self.added += 1
+
+
+class _Run:
+    """Keeps a few tasks per worker under way, so that only their jobs are held in memory."""
+
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        place: Serial,
+        checkpoint: Checkpoint | None,
+        bar: Bar,
+        workshop: Workshop,
+    ) -> None:
+        self._place, self._checkpoint, self._bar, self._workshop = place, checkpoint, bar, workshop
+        self._accounts = [_Account(job, position=j) for j, job in enumerate(jobs)]
+        self._unopened = deque(self._accounts)
+        self._open: deque[_Account] = deque()
+        """The jobs with batches that no task has taken."""
+        self._tasks: dict[Future[Any], _Account] = {}
+
+    def outcomes(self) -> list[Outcome]:
+        start = time.perf_counter()
+        try:
+            self._bar.advance()
+            while self._unopened or self._open or self._tasks:
+                self._step()
+        except BaseException:
+            self._salvage()
+            raise
+        finally:
+            if self._checkpoint is not None:
+                self._checkpoint.sync()
+        work = sum(account.seconds for account in self._accounts)
+        share = (time.perf_counter() - start) / work if work else 0.0
+        return [
+            dataclasses.replace(a.outcome, job=a.job, seconds=a.seconds * share + a.past_seconds)
+            for a in self._accounts
+            if a.outcome is not None
+        ]
+
+    def _step(self) -> None:
+        for future in [future for future in self._tasks if future.done()]:
+            self._receive(future)
+        has_room = len(self._tasks) < _TASKS_PER_WORKER * self._place.workers()
+        if has_room and self._open:
+            account = self._open[0]
+            account.left = len(account.todo)
+            indices = [account.todo.popleft() for _ in range(self._place.task_size(account))]
+            if not account.todo:
+                self._open.popleft()
+            self._tasks[self._place.submit(account, indices)] = account
+        elif has_room and self._unopened:
+            self._start(self._unopened.popleft())
+        elif self._tasks:
+            wait(self._tasks, _POLL_SECONDS, FIRST_COMPLETED)
+            self._bar.advance()
+
+    def _start(self, account: _Account) -> None:
+        self._bar.phase(account.job.method)
+        # Deriving is most of a brief job's cost, so where there are many the workers do that too.
+        if (
+            self._place.remote
+            and len(self._accounts) > _TASKS_PER_WORKER * self._place.workers()
+            and account.job.method != "mcmc"
+            and not (self._checkpoint and self._checkpoint.holds(account.position))
+        ):
+            self._tasks[self._place.submit(account, None)] = account
+        else:
+            self._prepare(account)
+
+    def _prepare(self, account: _Account) -> None:
+        start = time.perf_counter()
+        runner = self._workshop.prepare(account.job)
+        account.ready = Ready(runner)
+        account.seconds += time.perf_counter() - start
+        for index in range(account.added, runner.batches):
+            size = runner.batch_size(index)
+            saved = self._checkpoint and self._checkpoint.batch(account.position, index, size)
+            if saved:
+                account.add(index, saved[0])
+                account.past_seconds += saved[1]
+                self._bar.advance(size, timed=False)
+            else:
+                account.todo.append(index)
+        if account.todo:
+            self._open.append(account)
+        self._conclude(account)
+
+    def _receive(self, future: Future[Any]) -> None:
+        account, report = self._tasks[future], self._place.report(future)
+        self._save(account, report)
+        del self._tasks[future]
+        if report.error is not None:
+            raise report.error
+        account.seconds += report.overhead
+        for index, (tally, seconds) in report.batches.items():
+            account.add(index, tally)
+            account.seconds, account.pace = account.seconds + seconds, seconds
+            self._bar.advance(tally.count)
+        if report.outcome is not None:
+            account.outcome, account.parcel, account.total = report.outcome, None, None
+        elif account.ready is None:
+            self._prepare(account)
+        else:
+            self._conclude(account)
+
+    def _conclude(self, account: _Account) -> None:
+        if account.ready and account.total and account.added == account.ready.runner.batches:
+            start = time.perf_counter()
+            account.outcome = Outcome.of(account.ready.runner, [account.total], 0.0)
+            account.ready = account.parcel = None
+            account.seconds += time.perf_counter() - start
+
+    def _save(self, account: _Account, report: Report) -> None:
+        if self._checkpoint is not None:
+            for index, (tally, seconds) in report.batches.items():
+                self._checkpoint.save(account.position, index, tally, seconds)
+
+    def _salvage(self) -> None:
+        """Call off the tasks that have not begun, and save the others. Ctrl-C again ends the wait."""
+        begun = {future for future in self._tasks if not future.cancel()}
+        if self._place.remote and self._checkpoint is None:
+            return
+        while begun:
+            done, begun = wait(begun, _POLL_SECONDS, FIRST_COMPLETED)
+            for future in done:
+                # The error that ended the run is the one to show.
+                if not future.cancelled() and future.exception() is None:
+                    with contextlib.suppress(OSError):
+                        self._save(self._tasks[future], self._place.report(future))

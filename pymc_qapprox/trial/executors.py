@@ -1,0 +1,146 @@
+"""The places where tasks run, behind one interface."""
+
+import sys
+import time
+from collections.abc import Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_qapprox.trial.job import Job
+from pymc_qapprox.trial.shipping import Packer, Parcel, simulate_batches, unpack
+from pymc_qapprox.trial.threads import cores
+from pymc_qapprox.trial.work import Ready, Report
+
+_WORTH_THREADS = 0.25
+"""Seconds of work left in a job, past which its batches are spread over the cores."""
+_TASK_SECONDS = 0.25
+"""The work that makes a task worth sending to another process."""
+_UNKNOWN_WORKERS = 32
+_CENSUS_SECONDS = 5.0
+
+
+@dataclass(eq=False)
+class Ticket:
+    """What an executor needs to know of a job that is under way."""
+
+    job: Job
+    ready: Ready | None = None
+    parcel: Parcel | None = None
+    pace: float | None = None
+    """The seconds that its latest batch took."""
+    left: int = 0
+    """The batches that no task has taken yet."""
+
+
+class Serial:
+    """Runs each task at once, on the calling thread."""
+
+    remote = False
+
+    def workers(self) -> int:
+        return 1
+
+    def task_size(self, ticket: Ticket) -> int:
+        """Return how many batches the job's next task should have."""
+        return 1
+
+    def submit(self, ticket: Ticket, indices: Sequence[int] | None) -> Future[Any]:
+        assert ticket.ready is not None and indices is not None
+        future: Future[Any] = Future()
+        future.set_result(ticket.ready.run(indices))
+        return future
+
+    def report(self, future: Future[Any]) -> Report:
+        return future.result()
+
+    def close(self) -> None:
+        """Release what was started here. The user's executor stays open."""
+
+
+class Threads(Serial):
+    """Runs tasks in this process, where they share one prepared job."""
+
+    def __init__(self, pool: Executor) -> None:
+        self._pool = pool
+
+    def workers(self) -> int:
+        return getattr(self._pool, "_max_workers", None) or _UNKNOWN_WORKERS
+
+    def submit(self, ticket: Ticket, indices: Sequence[int] | None) -> Future[Any]:
+        assert ticket.ready is not None and indices is not None
+        return self._pool.submit(ticket.ready.run, indices)
+
+
+class Automatic(Threads):
+    """Runs a job's first batch at once, and the rest on threads if that is worth their cost."""
+
+    def __init__(self) -> None:
+        super().__init__(ThreadPoolExecutor(cores(), "pymc-qapprox"))
+        self._threaded: Job | None = None
+
+    def submit(self, ticket: Ticket, indices: Sequence[int] | None) -> Future[Any]:
+        if (ticket.pace or 0) * ticket.left > _WORTH_THREADS:
+            self._threaded = ticket.job
+        if ticket.job is self._threaded:
+            return super().submit(ticket, indices)
+        return Serial.submit(self, ticket, indices)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Processes(Threads):
+    """Sends each task, with its job, to a worker that may be anywhere."""
+
+    remote = True
+
+    def __init__(self, pool: Executor) -> None:
+        super().__init__(pool)
+        self._packer = Packer()
+
+    def task_size(self, ticket: Ticket) -> int:
+        wanted = _TASK_SECONDS / ticket.pace if ticket.pace else 1
+        return max(1, int(min(wanted, ticket.left / (2 * self.workers()))))
+
+    def submit(self, ticket: Ticket, indices: Sequence[int] | None) -> Future[Any]:
+        ticket.parcel = ticket.parcel or self._packer.pack(ticket.job)
+        return self._pool.submit(simulate_batches, ticket.parcel, indices)
+
+    def report(self, future: Future[Any]) -> Report:
+        return unpack(future.result())
+
+
+class Cluster(Processes):
+    """A Dask cluster, which itself runs again the tasks of a worker that dies."""
+
+    def __init__(self, client: Any) -> None:
+        if client.asynchronous:
+            raise TypeError("executor must be a Dask Client with asynchronous=False.")
+        super().__init__(client.get_executor(pure=False))
+        self._client, self._threads, self._due = client, 0, 0.0
+
+    def workers(self) -> int:
+        if time.monotonic() >= self._due:
+            self._threads = sum(self._client.nthreads().values())
+            self._due = time.monotonic() + _CENSUS_SECONDS
+        return self._threads or _UNKNOWN_WORKERS  # an adaptive cluster grows when tasks wait
+
+
+def place_of(executor: Any) -> Serial:
+    """Return where the `executor` argument says that tasks run."""
+    if executor is None:
+        return Automatic() if cores() > 1 else Serial()
+    if isinstance(executor, str) and executor == "serial":
+        return Serial()
+    if isinstance(executor, Executor):
+        # Python 3.14's pool of interpreters is a subclass that shares no objects.
+        shared = isinstance(executor, ThreadPoolExecutor)
+        shared &= type(executor).__name__ != "InterpreterPoolExecutor"
+        return Threads(executor) if shared else Processes(executor)
+    if isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
+        return Cluster(executor)
+    raise TypeError(
+        'executor must be None, "serial", a concurrent.futures executor such as '
+        f"ProcessPoolExecutor(4), or a Dask Client, not {executor!r}."
+    )

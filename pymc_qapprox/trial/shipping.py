@@ -1,0 +1,198 @@
+"""Sends jobs to other processes, and runs them there.
+
+Models are pickled apart from the jobs, so that a worker knows one that it has seen before, and
+keeps its compiled graphs.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import io
+import itertools
+import os
+import pickle
+import threading
+import time
+import traceback
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import pymc as pm
+
+from pymc_qapprox.design.design import Design
+from pymc_qapprox.models.graph import as_model
+from pymc_qapprox.trial.job import Job, Workshop
+from pymc_qapprox.trial.outcome import Outcome
+from pymc_qapprox.trial.threads import one_blas_thread
+from pymc_qapprox.trial.work import Ready, Report
+
+_KEPT_MODELS = 16
+_KEPT_JOBS = 4
+_JOBS_PER_WORKSHOP = 256
+_WHOLE_JOB_SECONDS = 1.0
+
+
+@dataclass(frozen=True, repr=False)
+class Parcel:
+    key: str
+    job: bytes
+    models: dict[str, bytes]
+
+
+class Packer:
+    """Packs the jobs of one run."""
+
+    def __init__(self) -> None:
+        self._simulations: dict[int, Any] = {}
+        self._models: dict[Any, tuple[str, bytes]] = {}
+
+    def pack(self, job: Job) -> Parcel:
+        if (given := job.simulation) is not None:
+            if id(given) not in self._simulations:
+                self._simulations[id(given)] = as_model(given, "simulation")
+            job = dataclasses.replace(job, simulation=self._simulations[id(given)])
+        stream = io.BytesIO()
+        pickler = _Pickler(stream, self._models)
+        try:
+            pickler.dump(job)
+        except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
+            raise TypeError(
+                f"The design, models or scenario cannot be sent to the executor's workers: {error}. "
+                "See that no rule refers to a lock, an open file or the executor, or use threads."
+            ) from error
+        return Parcel(uuid.uuid4().hex, stream.getvalue(), pickler.used)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def __init__(self, stream: io.BytesIO, models: dict[Any, tuple[str, bytes]]) -> None:
+        super().__init__(stream)
+        self._models, self.used = models, dict[str, bytes]()
+
+    def persistent_id(self, value: Any) -> str | None:
+        if not isinstance(value, pm.Model):
+            return None
+        if value not in self._models:
+            content = cloudpickle.dumps(value)
+            # The id keeps equal models apart: it matters whether the truth is the analysis itself.
+            self._models[value] = f"{hashlib.sha256(content).hexdigest()} {id(value)}", content
+        key, content = self._models[value]
+        self.used[key] = content
+        return key
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is Design:
+            # A Bambi model holds its caller's whole namespace. Only its PyMC model is needed.
+            return object.__new__, (Design,), vars(value) | {"analysis": value._models}
+        return super().reducer_override(value)
+
+
+class _Shelf:
+    """What a worker keeps from task to task. Each dict has its most recently used entry last."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._models: dict[str, Any] = {}
+        self._jobs: dict[str, Ready] = {}
+        self._workshop, self._prepared = Workshop(), 0
+
+    def ready(self, parcel: Parcel) -> Ready:
+        with self._lock:
+            self._jobs[parcel.key] = self._jobs.pop(parcel.key, None) or self._prepare(parcel)
+            if len(self._jobs) > _KEPT_JOBS:
+                del self._jobs[next(iter(self._jobs))]
+            return self._jobs[parcel.key]
+
+    def _prepare(self, parcel: Parcel) -> Ready:
+        for key, content in parcel.models.items():
+            model = self._models.pop(key, None)
+            self._models[key] = pickle.loads(content) if model is None else model
+        unpickler = _Unpickler(io.BytesIO(parcel.job))
+        unpickler.models = self._models
+        job = unpickler.load()
+        self._prepared += 1
+        stale = list(self._models)[:-_KEPT_MODELS]
+        if stale or self._prepared > _JOBS_PER_WORKSHOP:
+            self._workshop, self._prepared = Workshop(), 0
+        for key in stale:
+            del self._models[key]
+        return Ready(self._workshop.prepare(job))
+
+
+class _Unpickler(pickle.Unpickler):
+    models: dict[str, Any]
+
+    def persistent_load(self, key: str) -> Any:
+        return self.models[key]
+
+
+_SHELF = _Shelf()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_SHELF.reset)
+
+
+def simulate_batches(parcel: Parcel, indices: Sequence[int] | None) -> bytes:
+    """Run some batches in a worker. Without `indices`, run the whole job if that is brief."""
+    report, start = Report(), time.perf_counter()
+    try:
+        with one_blas_thread():
+            ready = _SHELF.ready(parcel)
+            if indices is None:
+                every, end = range(ready.runner.batches), time.perf_counter() + _WHOLE_JOB_SECONDS
+                report = ready.run(itertools.takewhile(lambda _: time.perf_counter() < end, every))
+                if len(report.batches) == len(every):
+                    tallies = [tally for tally, _ in report.batches.values()]
+                    outcome = Outcome.of(ready.runner, tallies, 0.0)
+                    report.outcome = dataclasses.replace(outcome, job=None)  # type: ignore[arg-type]
+            else:
+                report = ready.run(indices)
+    except BaseException as error:
+        report.error = error
+    report.overhead = time.perf_counter() - start - sum(s for _, s in report.batches.values())
+    if report.error is None:
+        return cloudpickle.dumps((report, None))
+    trace = "".join(traceback.format_exception(report.error))
+    return cloudpickle.dumps((dataclasses.replace(report, error=_portable(report.error)), trace))
+
+
+class WorkerTraceback(Exception):
+    """Shows where in a worker an error arose."""
+
+
+def unpack(answer: bytes) -> Report:
+    """Return the report that `simulate_batches` sent."""
+    report, trace = pickle.loads(answer)
+    if report.error is not None:
+        report.error.__cause__ = WorkerTraceback(f"\n{trace}")
+    return report
+
+
+def _portable(error: BaseException) -> Any:
+    """Return something that unpickles as the error, even if its class has its own `__init__`."""
+    kind = type(error)
+    for candidate in (error, _Bare(kind, error.args, vars(error)), _Bare(kind, (str(error),), {})):
+        with contextlib.suppress(Exception):
+            if str(pickle.loads(cloudpickle.dumps(candidate))) == str(error):
+                return candidate
+    return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@dataclass
+class _Bare:
+    kind: type[BaseException]
+    arguments: tuple[Any, ...]
+    state: dict[str, Any]
+
+    def __reduce__(self) -> Any:
+        return _bare_error, (self.kind, self.arguments), self.state
+
+
+def _bare_error(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseException:
+    error = kind.__new__(kind)
+    error.args = arguments
+    return error
