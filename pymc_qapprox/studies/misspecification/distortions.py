@@ -1,0 +1,244 @@
+"""The departures as `Distortion`s. They are plain data, so they can be sent and fingerprinted."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.asymptotics.population import Group, Population
+from pymc_qapprox.asymptotics.variates import Variate
+from pymc_qapprox.models.generator import State
+from pymc_qapprox.studies.misspecification import continuous, discrete
+from pymc_qapprox.studies.misspecification.parts import Choice, Noise, Rewritten, solve
+from pymc_qapprox.studies.misspecification.places import Place, place_in
+from pymc_qapprox.studies.misspecification.targets import CONTINUOUS, Target
+
+OUTLIERS = 0.05
+"""The share of patients who make the tails heavy."""
+EXTRAS = ("arm", "stage", "external", "noise")
+"""What a user's transformation may ask for by name."""
+_COVARIATE = "#omitted covariate"
+
+
+@dataclass(frozen=True)
+class Change(ABC):
+    """Changes each of some targets, by one size."""
+
+    targets: tuple[Target, ...]
+    size: float
+
+    @property
+    def uses_stage(self) -> bool:
+        return False
+
+    def __call__(
+        self, variates: list[Variate], population: Population, group: Group
+    ) -> list[Variate]:
+        generator = population.setting.sources[group.arm].generator
+        for target in self.targets:
+            if group.arm in target.arms:
+                place = Place(target.name, variates, generator)
+                variates = self.changed(target, place, group)
+        return variates
+
+    @abstractmethod
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        """Return the group's variates with one target changed."""
+
+
+def _after(extra: Variate, place: Place, variates: list[Variate]) -> list[Variate]:
+    """Put a new variate just before the target's own, unless the patients already have it."""
+    if any(variate.law.name == extra.law.name for variate in variates[: place.start]):
+        return variates
+    rest = [variate for variate in variates[place.start :] if variate.law.name != extra.law.name]
+    return [*variates[: place.start], extra, *rest]
+
+
+@dataclass(frozen=True)
+class Variance(Change):
+    spares_control: bool = False
+
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        if self.spares_control and group.arm == 0:
+            return place.variates
+        if target.kind in CONTINUOUS:
+            line = continuous.scaled(target, place, 1 + self.size)
+            return continuous.changed(target, place, line)
+        return discrete.changed(
+            place, lambda state: discrete.overdispersed(target, place, state, self.size)
+        )
+
+
+@dataclass(frozen=True)
+class HeavyTails(Change):
+    """Each patient's variance is multiplied by W, with mean 1 and variance `size`/3."""
+
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        key, odds = f"#tails of {target.name}", np.sqrt(OUTLIERS / (1 - OUTLIERS))
+        factors = 1 + np.sqrt(self.size / 3) * np.array([-odds, 1 / odds])
+        variates = continuous.changed(target, place, continuous.scaled(target, place, key))
+        return _after(Choice(key, factors.tolist(), [1 - OUTLIERS, OUTLIERS]), place, variates)
+
+
+@dataclass(frozen=True)
+class Skew(Change):
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        key = f"#skew of {target.name}"
+        variates = continuous.changed(target, place, continuous.skewed(place, self.size, key))
+        return _after(Noise(key), place, variates)
+
+
+def _shift(target: Target, place: Place, amount: Callable[[State], Array]) -> list[Variate]:
+    if target.kind in CONTINUOUS:
+        return continuous.changed(target, place, lambda s: continuous.shifted(target, amount(s)))
+    return discrete.changed(
+        place, lambda state: discrete.shifted(target, place, state, amount(state)), _COVARIATE
+    )
+
+
+Offsets = tuple[tuple[float, ...], ...]
+"""For each target, a shift for each of its entries."""
+
+
+def centering(
+    population: Population, targets: Sequence[Target], shifts: Array, shares: Array
+) -> Offsets:
+    """Return what to add to `shifts`, for patients in those `shares`, to keep the control's mean."""
+    found = {}
+    for target in targets:
+        # A variable per arm takes the control's offset, so that equal arms stay equal.
+        peers = [t for t in targets if t.arms == target.arms]
+        first = [t for t in targets if t.arms == targets[0].arms]
+        twin = first[peers.index(target)] if len(first) == len(peers) else target
+        twin = twin if (twin.kind, twin.shape) == (target.kind, target.shape) else target
+        found[target] = found.get(twin) or _offset(population, twin, shifts, shares)
+    return tuple(found.values())
+
+
+def _offset(
+    population: Population, target: Target, shifts: Array, shares: Array
+) -> tuple[float, ...]:
+    entries = int(np.prod(target.shape))
+    if target.kind == "real":
+        return (-float(shares @ shifts),) * entries
+    if target.kind in ("count", "positive"):
+        return (-float(np.log(shares @ np.exp(shifts))),) * entries
+    place = place_in(population, target.arms[0], target.name)
+    state, weights = place.patients(population, Group(target.arms[0]))
+    state, kind = place.kinds(state)
+    weights = np.bincount(kind, weights)
+    nodes = place.nodes(state) if target.kind in CONTINUOUS else None
+
+    def mean(amount: Array) -> Array:
+        if nodes is None:
+            values, mass = discrete.shifted(target, place, state, amount)
+            return np.tensordot(values, mass, 1) @ weights
+        moved = continuous.along(target, nodes[0], *continuous.shifted(target, amount))
+        return (moved * nodes[1]).sum(0) @ weights
+
+    original = mean(np.zeros((entries, 1)))
+    slope = mean(np.ones((entries, 1))) - original
+
+    def residuals(point: Array) -> Array:
+        gap = shares @ np.array([mean(point.T + shift) for shift in shifts]) - original
+        return np.where(slope > 1e-12, gap / slope, point)
+
+    return tuple(solve(residuals, np.zeros((1, entries)), "the control's mean")[0].tolist())
+
+
+@dataclass(frozen=True)
+class OmittedCovariate(Change):
+    offsets: Offsets
+
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        offset = np.array(self.offsets[self.targets.index(target)])[:, None]
+        variates = _shift(target, place, lambda s: offset + self.size * s.known[_COVARIATE])
+        return _after(Choice(_COVARIATE, [-0.5, 0.5], [0.5, 0.5]), place, variates)
+
+
+@dataclass(frozen=True)
+class Drift(Change):
+    times: tuple[float, ...]
+    """Of each stage, from 0 to 1."""
+    offsets: Offsets
+
+    @property
+    def uses_stage(self) -> bool:
+        return True
+
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        if group.external:
+            return place.variates
+        offset = np.array(self.offsets[self.targets.index(target)])[:, None]
+        return _shift(target, place, lambda _: offset + self.size * self.times[group.stage])
+
+
+@dataclass(frozen=True)
+class ExternalBias(Change):
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        if not group.external:
+            return place.variates
+        return _shift(target, place, lambda _: np.full((1, 1), self.size))
+
+
+@dataclass(frozen=True)
+class Misclassification(Change):
+    """It comes last, so that other random variables still depend on the true category."""
+
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        key, categories = f"#error in {target.name}", np.array(target.categories)
+        others = len(categories) - 1
+        chances = [1 - self.size] + [self.size / others] * others
+
+        def recorded(state: State) -> Array:
+            true, step = place.read(state), state.known[key].astype(int)
+            position = np.searchsorted(categories, true) + step
+            return np.where(step, categories[position % len(categories)], true)
+
+        steps = Choice(key, range(len(categories)), chances, target.shape)
+        return [*place.variates, steps, Rewritten(target.name, place.key, recorded)]
+
+
+def extras_of(function: Callable[..., Any]) -> list[str]:
+    """Return which of `EXTRAS` a transformation names after its first two arguments."""
+    try:
+        return [name for name in [*inspect.signature(function).parameters][2:] if name in EXTRAS]
+    except ValueError:
+        return []  # NumPy's own functions have no signature.
+
+
+@dataclass(frozen=True)
+class Transformed(Change):
+    function: Callable[..., Any]
+
+    @property
+    def uses_stage(self) -> bool:
+        return "stage" in extras_of(self.function)
+
+    def changed(self, target: Target, place: Place, group: Group) -> list[Variate]:
+        key, wanted = f"#noise in {target.name}", extras_of(self.function)
+
+        def transformed(state: State) -> Array:
+            y = np.moveaxis(place.read(state), -1, 0).copy()
+            extras = {
+                name: np.moveaxis(state.known[key], -1, 0).copy()
+                if name == "noise"
+                else np.full((state.count,) + (1,) * (y.ndim - 1), getattr(group, name))
+                for name in wanted
+            }
+            new = np.asarray(self.function(y, self.size, **extras))
+            if new.shape != y.shape or new.dtype.kind not in "biuf":
+                raise TypeError(
+                    f"transform must return numbers in the shape of the outcomes {y.shape} that "
+                    f"it is given, not {new.dtype} in the shape {new.shape}."
+                )
+            if not np.isfinite(new).all():
+                raise ValueError(f"transform gave {target.name!r} values that are not finite.")
+            return np.moveaxis(new + 0, 0, -1)
+
+        noise = [Noise(key, target.shape)] if "noise" in wanted else []
+        return [*place.variates, *noise, Rewritten(target.name, place.key, transformed)]

@@ -1,0 +1,125 @@
+"""Turns departures into jobs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from pymc_qapprox.asymptotics.population import Group, Population
+from pymc_qapprox.design.scenarios import read_scenario
+from pymc_qapprox.errors import UnsupportedModelError, quoted
+from pymc_qapprox.limits import check_limit
+from pymc_qapprox.models.cache import read
+from pymc_qapprox.models.graph import as_model, find_name
+from pymc_qapprox.studies.misspecification import catalog
+from pymc_qapprox.studies.misspecification.departure import Departure
+from pymc_qapprox.studies.misspecification.distortions import Transformed
+from pymc_qapprox.studies.misspecification.targets import Target, find_targets
+from pymc_qapprox.trial.job import Job, Workshop
+
+
+@dataclass
+class Series:
+    """One departure's jobs, by size. A size that has no job has the reason in its place."""
+
+    name: str
+    unit: str
+    jobs: dict[float, Job | str] = field(default_factory=dict)
+
+
+class Plan:
+    """The departures from one job. All that is wrong with the input is refused here, before any run."""
+
+    def __init__(
+        self, original: Job, departures: Sequence[tuple[Departure, bool]], outcome: str | None
+    ) -> None:
+        self.original, self._outcome, self._workshop = original, outcome, Workshop()
+        self._population = self._workshop.population(original)
+        self.targets = _targets(self._population, outcome)
+        self.series: list[Series] = []
+        self.unsuited: dict[str, str] = {}
+        check_limit(
+            "cells of a study", sum(len(d.sizes or ()) for d, _ in departures), "Use fewer sizes."
+        )
+        for departure, named in departures:
+            if not departure._built_in:
+                self.series.append(self._own(departure))
+                continue
+            targets, reason = catalog.suited(departure.name, original.design, self.targets)
+            if targets:
+                self.series.append(self._built_in(departure, targets))
+            elif named:
+                raise ValueError(f"The departure {departure.name!r} does not apply: {reason}.")
+            else:
+                self.unsuited[departure.name] = reason
+        if not self.series:
+            reasons = "; ".join(target.no_law for target in self.targets if target.no_law)
+            raise UnsupportedModelError(
+                f"No built-in departure suits the outcome: {reasons}. Pass your own, as "
+                "departures=[qa.Departure(...)]."
+            )
+
+    def _built_in(self, departure: Departure, targets: tuple[Target, ...]) -> Series:
+        name, job = departure.name, self.original
+        unit = catalog.unit_of(name, targets, several=len(_in_control(self.targets)) > 1)
+        series = Series(name, departure.unit or unit)
+        for size in catalog.sizes_of(name, targets, departure.sizes):
+            try:
+                change = catalog.distortion_of(name, size, targets, job.design, self._population)
+            except ValueError as error:
+                series.jobs[float(size)] = str(error)
+                continue
+            scenario = replace(job.scenario, name=label(name, size), distortion=change)
+            series.jobs[float(size)] = replace(job, scenario=scenario)
+        return series
+
+    def _own(self, departure: Departure) -> Series:
+        series, original = Series(departure.name, departure.unit or "size"), self.original
+        for size in departure.sizes or ():
+            name, values = label(departure.name, size), dict(original.scenario.values)
+            model = original.simulation
+            if departure.simulation is not None:
+                model = departure.simulation
+                model = as_model(model(size) if departure._model_by_size else model, "simulation")
+                graph = read(model).graph
+                known = graph.variables if graph.observed else graph.data
+                values = {k: v for k, v in values.items() if find_name(k.partition("[")[0], known)}
+            if departure.scenario is not None:
+                given = departure.scenario(size)
+                if given is None:
+                    raise TypeError(f"The scenario of {departure.name!r} must return a dict.")
+                changes = read_scenario(given, name).values
+                values = {k: v for k, v in values.items() if k.partition("[")[0] not in changes}
+                values |= changes
+            job = replace(original, simulation=model, scenario=read_scenario(values, name))
+            population = self._workshop.population(job)
+            if departure.transform is not None:
+                same = model is original.simulation
+                targets = _recorded(self.targets if same else _targets(population, self._outcome))
+                change = Transformed(targets, size, departure.transform)
+                job = replace(job, scenario=replace(job.scenario, distortion=change))
+            series.jobs[size] = job
+        return series
+
+
+def label(name: str, size: float) -> str:
+    return f"{name} at size {size:g}"
+
+
+def _targets(population: Population, outcome: str | None) -> list[Target]:
+    for arm in range(len(population.match.arms)):
+        population.nodes(Group(arm), 0)  # It words the errors of a scenario with invalid values.
+    with population.explained():
+        return find_targets(population, outcome)
+
+
+def _in_control(targets: Sequence[Target]) -> list[str]:
+    """Return the outcomes of one patient. Outcomes that each belong to an arm count as one."""
+    return list(dict.fromkeys(t.outcome for t in targets if t.arms == targets[0].arms))
+
+
+def _recorded(targets: Sequence[Target]) -> tuple[Target, ...]:
+    """Return what a transformation acts on: the outcome, or else the variable behind it."""
+    if len(outcomes := _in_control(targets)) > 1:
+        raise ValueError(
+            f"transform takes one outcome, but there are {quoted(outcomes)}. Choose with outcome=."
+        )
+    return tuple(t for t in targets if t.name == t.outcome) or tuple(targets)

@@ -1,0 +1,214 @@
+"""`misspecification`: a design's operating characteristics when its scenario is not quite true."""
+
+import os
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_qapprox.asymptotics.limit import Limit
+from pymc_qapprox.design.design import Design
+from pymc_qapprox.design.scenarios import read_scenario
+from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.methods.mcmc import Sampler
+from pymc_qapprox.methods.q import QMethod
+from pymc_qapprox.results.misspecification import Misspecification
+from pymc_qapprox.studies.derive import limit_of
+from pymc_qapprox.studies.misspecification.departure import Departure, read_departures
+from pymc_qapprox.studies.misspecification.plan import Plan, label
+from pymc_qapprox.trial.description import describe
+from pymc_qapprox.trial.execution import one_blas_thread, open_checkpoint, run_jobs
+from pymc_qapprox.trial.job import METHODS, Job, Runner, Workshop
+from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
+from pymc_qapprox.validate import one_of, seed_of
+
+
+def misspecification(
+    design: Design,
+    simulation: Any = None,
+    scenario: Mapping[str, Any] | None = None,
+    *,
+    departures: Sequence[str | Departure] | Mapping[str, Sequence[float] | None] | None = None,
+    outcome: str | None = None,
+    method: str = "q",
+    replicates: int = 10_000,
+    random_seed: int | np.random.Generator | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+    sampler: Sampler | None = None,
+) -> Misspecification:
+    """Show how a design's operating characteristics change as the truth departs from a scenario.
+
+    The departures are chosen to suit the outcome's type, which is read from the simulation model.
+    Size 0 is the scenario itself, and all sizes share their random numbers.
+
+    Parameters
+    ----------
+    design : Design
+    simulation : Model, optional
+    scenario : dict, optional
+        As one of `simulate`'s scenarios.
+    departures : list of str and Departure, or dict of str to sizes, optional
+        The built-in ones are "overdispersion", "variance", "unequal_variance", "heavy_tails",
+        "skew", "omitted_covariate", "misclassification", "drift" and "external_bias". "auto", the
+        default, stands for all of them that suit, and may be listed beside others.
+    outcome : str, optional
+        The one outcome to change, or a random variable that it is computed from. By default each
+        departure changes every outcome that it suits.
+    method, replicates, random_seed, executor, checkpoint, progressbar, sampler
+        As in `simulate`. `replicates` is per size.
+
+    Warns
+    -----
+    AccuracyWarning
+        Once, if a size could not be run or there is reason to doubt its figures.
+    """
+    start, seed = time.perf_counter(), seed_of(random_seed)
+    one_of("method", method, METHODS)
+    if not isinstance(outcome, str | None):
+        raise TypeError(f"outcome must be the name of one variable, not {outcome!r}.")
+    listed = read_departures(departures)
+    job = Job(
+        design, simulation, read_scenario(scenario), method, replicates, seed, sampler or Sampler()
+    )
+    with one_blas_thread():
+        plan = Plan(job, listed, outcome)
+        bench = _Bench()
+        bench.prepare(job)
+    options = {
+        "executor": executor,
+        "checkpoint": open_checkpoint(checkpoint),
+        "progressbar": progressbar,
+    }
+    (first,) = run_jobs([job], workshop=bench, **options)
+    asked = list(dict.fromkeys((model, name) for _, model, name in sorted(first.tally.asked)))
+    original = bench.point(first, asked)
+
+    points: dict[tuple[str, float], _Point] = {}
+    for series in plan.series:
+        # Each departure has its own bench, so that its nodes are let go when it is done.
+        bench, found = _Bench(), {0.0: original}
+        ready = {}
+        for size, planned in series.jobs.items():
+            if reason := planned if isinstance(planned, str) else bench.obstacle(planned):
+                found[size] = _Point(trouble=reason)
+            elif isinstance(planned, Job):
+                ready[size] = planned
+        if ready:
+            outcomes = run_jobs(list(ready.values()), workshop=bench, **options)
+            found |= {s: bench.point(o, asked) for s, o in zip(ready, outcomes, strict=True)}
+        points |= {(series.name, size): found[size] for size in sorted(found)}
+
+    failures, others = [], original.doubts("the original scenario")
+    for (name, size), point in points.items():
+        if point.outcome is None:
+            failures.append(f"{label(name, size)} was not run: {point.trouble}")
+        elif size:
+            others += point.doubts(label(name, size))
+    about = describe(job) | {
+        "seconds": time.perf_counter() - start,
+        "warnings": failures + others,
+        "units": {series.name: series.unit for series in plan.series},
+        "outcomes": {target.name: target.type for target in plan.targets},
+    }
+    warn_once(about["warnings"], method)
+    return Misspecification(_tables(points, first, original, plan.unsuited), about)
+
+
+@dataclass(frozen=True)
+class _Point:
+    """One size of one departure."""
+
+    outcome: Outcome | None = None
+    limits: pd.DataFrame | None = None
+    trouble: str = ""
+    """Why either is missing."""
+
+    def doubts(self, name: str) -> list[str]:
+        assert self.outcome is not None
+        no_limit = [f"There is no θ* for {name}: {self.trouble}"] * (self.limits is None)
+        return doubts([self.outcome], [name]) + no_limit
+
+
+class _Bench(Workshop):
+    """Keeps the jobs that it has prepared, so that trying one first costs nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._runners: dict[Job, Runner] = {}
+
+    def prepare(self, job: Job) -> Runner:
+        if job not in self._runners:
+            self._runners[job] = super().prepare(job)
+        return self._runners[job]
+
+    def obstacle(self, job: Job) -> str:
+        """Return why a job cannot be run, or nothing if it can."""
+        try:
+            with one_blas_thread():
+                self.prepare(job)
+        except ValueError as error:
+            return _reason(error, job)
+        return ""
+
+    def point(self, outcome: Outcome, asked: list[tuple[str, str]]) -> _Point:
+        runner = self.prepare(outcome.job)
+        with one_blas_thread():
+            if isinstance(runner.method, QMethod):
+                return _Point(outcome, _limits(runner.method.limit, asked))
+            try:
+                return _Point(outcome, _limits(runner._limit(), asked))
+            except UnsupportedModelError as error:
+                return _Point(outcome, trouble=_reason(error, outcome.job))
+
+
+def _reason(error: Exception, job: Job) -> str:
+    return str(error).removeprefix(f"In scenario {job.scenario.name!r}: ")
+
+
+def _limits(limit: Limit, asked: list[tuple[str, str]]) -> pd.DataFrame:
+    free = [(model, s.name) for model, a in limit.analyses.items() for s in a.parameters.sites]
+    tables = []
+    for model, name in dict.fromkeys(asked + free):
+        counts = limit.counts[-1] * limit.cells.seen_by(model)
+        table = limit_of(limit.at_look[model][-1], counts, name)
+        tables.append(table.add_prefix(f"{model}: ", axis=0) if len(limit.analyses) > 1 else table)
+    stacked = pd.concat(tables)
+    return stacked.loc[~stacked.index.duplicated(), ["theta_star", "sandwich / model-based"]]
+
+
+def _tables(
+    points: dict[tuple[str, float], _Point],
+    first: Outcome,
+    original: _Point,
+    unsuited: dict[str, str],
+) -> dict[str, pd.DataFrame]:
+    known = [point.limits for point in points.values() if point.limits is not None]
+    blank = known[0] * np.nan if known else pd.DataFrame(columns=["theta_star", "ratio"])
+    origin = (blank if original.limits is None else original.limits)["theta_star"]
+    summary: list[tuple[Any, ...]] = []
+    asymptotics: list[tuple[Any, ...]] = []
+    skipped = []
+    for (name, size), point in points.items():
+        if point.outcome is None:
+            skipped.append((name, size, point.trouble))
+        for oc in first.tally.ocs:
+            found = point.outcome.estimate(oc) if point.outcome else (np.nan, np.nan)
+            summary.append((name, size, oc, *found))
+        for parameter, value, ratio in (
+            blank if point.limits is None else point.limits
+        ).itertuples():
+            asymptotics.append((name, size, parameter, value, value - origin[parameter], ratio))
+    skipped += [(name, np.nan, f"It does not apply: {why}.") for name, why in unsuited.items()]
+    keys = ["departure", "size"]
+    return {
+        "summary": pd.DataFrame(summary, columns=[*keys, "oc", "estimate", "mcse"]),
+        "asymptotics": pd.DataFrame(
+            asymptotics, columns=[*keys, "parameter", "theta_star", "shift", "ratio"]
+        ),
+        "skipped": pd.DataFrame(skipped, columns=[*keys, "reason"]).astype({"size": float}),
+    }

@@ -1,0 +1,272 @@
+"""Finds the variables that departures act on, and reads their types from their laws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_qapprox.arrays import Array
+from pymc_qapprox.asymptotics.population import Group, Population
+from pymc_qapprox.asymptotics.variates import Continuous, Counted
+from pymc_qapprox.errors import quoted, suggestion
+from pymc_qapprox.models.generator import Law, State
+from pymc_qapprox.models.graph import find_name, short_name
+from pymc_qapprox.studies.misspecification.parts import moments
+from pymc_qapprox.studies.misspecification.places import Place, parents, place_in
+
+CATEGORIES = ("binary", "ordinal or categorical")
+COUNTS = ("bounded count", "count")
+CONTINUOUS = ("real", "positive", "unit interval", "bounded")
+_FAR = 10**9
+_UNDERFLOW = np.log(np.nextafter(0, 1))
+_MOST_CATEGORIES = 12
+
+
+@dataclass(frozen=True)
+class Target:
+    """A variable of the simulation model that departures may change."""
+
+    name: str
+    arms: tuple[int, ...]
+    """The arms whose patients have it."""
+    outcome: str
+    """The outcome that it is, or that is computed from it."""
+    kind: str = "composition"
+    shape: tuple[int, ...] = ()
+    low: float = -np.inf
+    high: float = np.inf
+    categories: tuple[int, ...] = ()
+    spread: tuple[float, ...] = ()
+    """Each entry's SD given the covariates, in the first arm that has the outcome."""
+    censored: bool = False
+    no_law: str = ""
+    """Why its law cannot be changed, if only its recorded values can."""
+    no_moments: str = ""
+    """Why its mean and variance given the covariates are not known, if they are not."""
+
+    @property
+    def type(self) -> str:
+        return "censored " * self.censored + self.kind + " vector" * bool(self.shape)
+
+
+def find_targets(population: Population, outcome: str | None) -> list[Target]:
+    """Return a target for each outcome, or only for the one that is named."""
+    match, arms_of = population.match, dict[str, list[int]]()
+    for arm, source in enumerate(population.setting.sources):
+        names = [source.outputs[name] for name in match.outcomes if name in source.outputs]
+        if outcome is not None:
+            drawn = [law.name for law in source.generator.laws]
+            known = [*names, *filter(source.generator.key_of, drawn)]
+            found = find_name(match.outputs.get(outcome, outcome), set(known))
+            names = [found] if found else []
+        for name in dict.fromkeys(names):
+            arms_of.setdefault(name, []).append(arm)
+    if not arms_of:
+        drawn = [law.name for s in population.setting.sources for law in s.generator.laws]
+        raise ValueError(
+            f"outcome={outcome!r} is neither an outcome nor a random variable of the patients. "
+            + suggestion(outcome, dict.fromkeys([*match.outcomes, *drawn]))
+        )
+    targets: dict[str, Target] = {}
+    for name, arms in arms_of.items():
+        for target in _targets_of(population, Target(name, tuple(arms), name), set(arms_of)):
+            targets.setdefault(target.name, target)
+    found_all = list(targets.values())
+    # With a variable per arm, one size must still be one shift in every arm.
+    control = [t for t in found_all if t.arms == (0,)]
+    for j, target in enumerate(found_all):
+        peers = [t for t in found_all if t.arms == target.arms]
+        if 0 not in target.arms and len(peers) == len(control):
+            twin = control[peers.index(target)]
+            if (twin.kind, twin.shape) == (target.kind, target.shape):
+                found_all[j] = replace(target, spread=twin.spread)
+    return found_all
+
+
+def _targets_of(population: Population, blank: Target, outcomes: set[str]) -> list[Target]:
+    """A Deterministic that rounds, cuts or censors is changed through the variable behind it."""
+    place = place_in(population, blank.arms[0], blank.name)
+    if not place.deterministic:
+        return [_described(population, blank)]
+    if any(v.law.name in outcomes for v in place.variates if v.law.key in place.direct):
+        return []  # It follows the outcome that it is computed from.
+    recorded = _described(population, blank) if place.own else None
+    if recorded and recorded.kind in CONTINUOUS and not _has_atoms(population, recorded, place):
+        return [recorded]
+    drivers = _drivers(population, blank.arms[0], place)
+    cut = recorded is None or recorded.kind in CONTINUOUS
+    if len(drivers) != 1:
+        why = (
+            f"{blank.name!r} is computed from several random variables, or from none with a law of "
+            f"its own (candidates: {quoted(drivers)}); name the one to change with outcome="
+        )
+        return [replace(recorded or replace(blank, kind="derived"), no_law=why)]
+    driver = _described(population, replace(blank, name=drivers[0]))
+    driver = replace(driver, censored=driver.censored or cut)
+    if recorded is None or cut:
+        return [driver]
+    return [replace(recorded, no_law=f"{blank.name!r} changes through {driver.name!r}"), driver]
+
+
+def _has_atoms(population: Population, target: Target, place: Place) -> bool:
+    values = place.at_points(place.typical(population, Group(target.arms[0]), 8), 512)
+    ordered = np.sort(values, axis=0)
+    return bool(((np.diff(ordered, axis=0) == 0) & (ordered[1:] != target.low)).any())
+
+
+def _drivers(population: Population, arm: int, place: Place) -> list[str]:
+    """Return the laws that a Deterministic reads, less covariates: those that the arm affects, if any."""
+    generator = population.setting.sources[arm].generator
+    affected = {key for name, key in generator.supplied.items() if short_name(name) == "arm"}
+    for law in generator.laws:
+        if parents(law) & affected:
+            affected.add(law.key)
+    laws = [
+        law
+        for law in generator.laws
+        if law.key in place.direct
+        and law.name not in generator.outputs
+        and (generator.key_of(law.name) is not None or law.key in affected)
+    ]
+    chosen = [law for law in laws if law.key in affected] or laws
+    if any(generator.key_of(law.name) is None for law in chosen):
+        return []
+    return [law.name for law in chosen]
+
+
+def _described(population: Population, target: Target) -> Target:
+    places = [place_in(population, arm, target.name) for arm in target.arms]
+    states = [
+        p.typical(population, Group(arm), 32) for p, arm in zip(places, target.arms, strict=True)
+    ]
+    place, state = places[0], states[0]
+    values = np.concatenate([p.at_points(s, 256) for p, s in zip(places, states, strict=True)], -1)
+    shape = place.single.law.shape if place.single else _shape_of(population, target)
+    target = replace(target, shape=shape, censored=place.censored)
+    if shape and np.ptp(values.sum(1), axis=0).max() < 1e-9 * np.abs(values).max():
+        return replace(target, no_law=f"the entries of {target.name!r} have a fixed sum")
+    if isinstance(place.single, Counted):
+        return _discrete(target, place.single, states)
+    if np.all(values % 1 == 0):
+        seen = np.unique(values).astype(int).tolist()
+        kind = "count" if len(seen) > _MOST_CATEGORIES else "ordinal or categorical"
+        if any(isinstance(v, Counted) and not _is_bounded(v, state) for v in place.own):
+            kind = "count"
+        if set(seen) <= {0, 1}:
+            kind, seen = "binary", [0, 1]
+        why = f"{target.name!r} has no probability function"
+        return replace(target, kind=kind, categories=tuple(seen), no_law=why)
+
+    nodes = [p.nodes(s) for p, s in zip(places, states, strict=True)]
+    low, high = _support(place, states, [x for x, _ in nodes])
+    kind = "real" if (low, high) == (-np.inf, np.inf) else "bounded"
+    kind = {(0, 1): "unit interval", (0, np.inf): "positive"}.get((low, high), kind)
+    if low > 0 and high == np.inf:
+        kind = "positive"
+    everyone, weights = place.patients(population, Group(target.arms[0]))
+    variances = [moments(*place.nodes(part))[1] for part in place.in_chunks(everyone)]
+    spread, why = np.sqrt(np.hstack(variances) @ weights), ""
+    if not all(v.has_options for v in place.own):
+        why = f"{target.name!r} can only be drawn at random, so its mean is not known"
+    elif not all(
+        np.allclose(moments(*p.nodes(s, 10))[1], moments(*found)[1], rtol=0.2)
+        for p, s, found in zip(places, states, nodes, strict=True)
+    ):
+        why = f"the variance of {target.name!r} is infinite, or nearly so"
+        quartiles = np.quantile(values[..., : state.count], [0.25, 0.75], axis=0)
+        spread = (quartiles[1] - quartiles[0]).mean(-1) / 1.349
+    return replace(
+        target, kind=kind, low=low, high=high, spread=tuple(spread.tolist()), no_moments=why
+    )
+
+
+def _shape_of(population: Population, target: Target) -> tuple[int, ...]:
+    outputs = population.setting.sources[target.arms[0]].outputs
+    column = next(name for name, found in outputs.items() if found == target.name)
+    return population.nodes(Group(target.arms[0]), 0).patients[column].shape[1:]
+
+
+def _logp(law: Law, state: State, values: Array) -> Array:
+    """Return the log density `(entries, patients)` at values of that shape, or at one number."""
+    assert law.logp is not None
+    shaped = np.broadcast_to(values, (int(np.prod(law.shape)), state.count))
+    return law.logp(state, shaped.reshape(*law.shape, 1, state.count)).reshape(shaped.shape)
+
+
+def _is_bounded(variate: Counted, state: State, side: int = 1) -> bool:
+    """Tell whether the probabilities come to an end, and do not merely underflow as a mixture's do."""
+    law = variate.law
+    if np.isfinite(_logp(law, state, np.array(side * _FAR))).any():
+        return False
+    top = np.full((variate.size, state.count), 0.999 if side > 0 else 0.001)
+    inside = variate.at_levels(state, top, np.random.default_rng(0)).reshape(top.shape)
+    last = _bisect(law, state, inside, np.full(top.shape, side * _FAR), 31)
+    logp = _logp(law, state, last)
+    return not np.all((logp > _UNDERFLOW - 1) & (logp < _UNDERFLOW + 25))
+
+
+def _bisect(law: Law, state: State, inside: Array, outside: Array, steps: int) -> Array:
+    """Return the last value, on the way from `inside` to `outside`, that has a density."""
+    for _ in range(steps):
+        middle = ((inside + outside) / 2).astype(inside.dtype)
+        within = np.isfinite(_logp(law, state, middle))
+        inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+    return inside
+
+
+def _discrete(target: Target, variate: Counted, states: list[State]) -> Target:
+    rule = (np.zeros(0), np.zeros(0))
+    listed = [
+        variate.options(state, entry, np.ones(state.count), rule)[1]
+        for state in states
+        for entry in range(variate.size)
+    ]
+    seen = np.unique(np.concatenate(listed)).astype(int).tolist()
+    target = replace(target, low=min(seen[0], 0))
+    if not _is_bounded(variate, states[0], -1):
+        return replace(target, kind="integer", no_law=f"{target.name!r} has no least value")
+    if not _is_bounded(variate, states[0]):
+        why = f"{target.name!r} is a count with negative values" * (seen[0] < 0)
+        return replace(target, kind="count", no_law=why)
+    if set(seen) <= {0, 1}:
+        return replace(target, kind="binary", categories=(0, 1))
+    # Categories have a parameter with an entry each, which a count does not.
+    shapes = [piece(states[0]).shape[:-2] for piece in variate.law.parameters]
+    if any(shape and shape[-1] > seen[-1] and shape != target.shape for shape in shapes):
+        return replace(target, kind="ordinal or categorical", categories=tuple(seen))
+    return replace(target, kind="bounded count")
+
+
+def _support(place: Place, states: list[State], nodes: list[Array]) -> tuple[float, float]:
+    """Return bounds that all patients share: from the density if there is one, else from the nodes."""
+    least, most = min(x.min() for x in nodes), max(x.max() for x in nodes)
+    one = place.own[0] if place.single else None
+    if not isinstance(one, Continuous) or one.law.logp is None:
+        middle = np.median(nodes[0], axis=0)
+        below, above = middle - nodes[0].min(0), nodes[0].max(0) - middle
+        if least < 0 or (least > 0.05 * most and np.allclose(below, above, rtol=0.05)):
+            return -np.inf, np.inf
+        return 0.0, 1.0 if most <= 1 else np.inf
+    bounds = []
+    for side, plain, fits in ((-1, 0.0, least >= 0), (1, 1.0, least >= 0 and most <= 1)):
+        edges = np.concatenate(
+            [_edge(one.law, s, x, side).ravel() for s, x in zip(states, nodes, strict=True)]
+        )
+        if np.isinf(edges).all():
+            bounds.append(side * np.inf)
+        elif np.ptp(edges) < 1e-9 * (most - least):
+            bounds.append(
+                float(f"{edges[0]:.12g}") if abs(edges[0]) > 1e-12 * (most - least) else 0.0
+            )
+        else:
+            bounds.append(plain if fits else side * np.inf)
+    return bounds[0], bounds[1]
+
+
+def _edge(law: Law, state: State, nodes: Array, side: int) -> Array:
+    """Bisect for where the density ends. Far beyond the last node, an end makes no difference."""
+    inside = nodes[len(nodes) // 2]
+    outside = inside + side * 20 * np.ptp(nodes, axis=0)
+    ends = ~np.isfinite(_logp(law, state, outside))
+    last = _bisect(law, state, inside, outside, 90 * bool(ends.any()))
+    # A density that has only overflowed, as a Gumbel's does, has not ended.
+    return np.where(ends & (_logp(law, state, last) > -1e100), last, side * np.inf)
