@@ -20,10 +20,10 @@ class Audit(Record):
         return super().summary()
 
     def by_scenario(self) -> pd.DataFrame:
-        """Return `design, scenario, oc, q, full, difference, mcse, error, error_lower, error_upper`.
+        """Return `design, scenario, oc, q, full, difference, mcse` and the shrunken `error`.
 
         `mcse` is that of `difference`. `error` is the difference shrunk toward the other
-        scenarios', with a 95% interval.
+        scenarios', and `error_lower` and `error_upper` are its 95% interval.
         """
         return self._tables["by_scenario"].copy()
 

@@ -24,7 +24,7 @@ class Calibration(Record):
         self._design = design
 
     def summary(self) -> pd.DataFrame:
-        """Return one row: `value, value_mcse, value_lower, value_upper, oc, target, estimate, mcse`.
+        """Return `value, value_mcse, value_lower, value_upper, oc, target, estimate, mcse`.
 
         The limits are a 95% interval for the value, from Monte Carlo error alone. `estimate` is the
         OC at the value, on fresh random numbers.
@@ -58,8 +58,9 @@ class Calibration(Record):
     def _title(self) -> str:
         about = self._about
         return (
-            f"{about['oc']} reaches {about['target']:g} at {self.value:.6g}, by {about['replicates']:,} "
-            f'trials of method="{about["method"]}", random_seed={self.random_seed}'
+            f"{about['oc']} reaches {about['target']:g} at {self.value:.8g}, by "
+            f'{about["replicates"]:,} trials of method="{about["method"]}", '
+            f"random_seed={self.random_seed}"
         )
 
     def _footnotes(self) -> list[str]:

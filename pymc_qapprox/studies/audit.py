@@ -20,11 +20,12 @@ from pymc_qapprox.results.audit import Audit
 from pymc_qapprox.studies import random_effects
 from pymc_qapprox.studies.noise import child_seed, is_fixed, is_proportion, trial_variance
 from pymc_qapprox.studies.random_effects import Differences
+from pymc_qapprox.trial.checkpoint import open_checkpoint, seed_for
 from pymc_qapprox.trial.description import describe
-from pymc_qapprox.trial.execution import open_checkpoint, run_jobs
+from pymc_qapprox.trial.execution import run_jobs
 from pymc_qapprox.trial.job import Job, Workshop
 from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
-from pymc_qapprox.validate import one_of, seed_of, whole_number
+from pymc_qapprox.validate import one_of, whole_number
 
 _ERRORS = ["error", "error_lower", "error_upper"]
 
@@ -70,13 +71,15 @@ def audit(
     AccuracyWarning
         If the full fits are in doubt. Doubts about Q are only listed, in the result's `warnings`.
     """
-    start, seed = time.perf_counter(), seed_of(random_seed)
+    start = time.perf_counter()
     one_of("method", method, ("importance", "mcmc"))
     plans = [
         ("q", whole_number("q_replicates", q_replicates, least=2)),
         (method, whole_number("replicates", replicates, least=2)),
     ]
     cells = _cells(design, scenarios, paired)
+    saved = open_checkpoint(checkpoint)
+    seed = seed_for(random_seed, saved)
     sides = [
         [
             Job(own, simulation, scenario, *plan, child_seed(seed, side, j), sampler or Sampler())
@@ -85,8 +88,7 @@ def audit(
         for side, plan in enumerate(plans)
     ]
     options = {"executor": executor, "progressbar": progressbar, "workshop": Workshop()}
-    checkpoint = open_checkpoint(checkpoint)
-    q, full = (run_jobs(jobs, checkpoint=checkpoint, **options) for jobs in sides)
+    q, full = (run_jobs(jobs, checkpoint=saved, **options) for jobs in sides)
 
     tables, unsettled = _analyze([name for name, _, _ in cells], q, full, child_seed(seed, 2))
     several = not isinstance(design, Design)
@@ -124,8 +126,8 @@ def _cells(design: Any, scenarios: Scenarios, paired: bool) -> list[tuple[Any, D
         by_name = {scenario.name: scenario for scenario in listed}
         if missing := [name for name in designs if name not in by_name]:
             raise ValueError(
-                f"paired=True matches two dicts by name, and no scenario is named {quoted(missing)}. "
-                "Use the same keys, or give the scenarios as a list."
+                f"paired=True matches two dicts by name, and no scenario is named "
+                f"{quoted(missing)}. Use the same keys, or give the scenarios as a list."
             )
         listed = [by_name[name] for name in designs]
     return [(*named, s) for named, s in zip(designs.items(), listed, strict=True)]

@@ -20,10 +20,11 @@ from pymc_qapprox.results.part import as_part
 from pymc_qapprox.studies.maker import Maker
 from pymc_qapprox.studies.noise import child_seed, is_proportion
 from pymc_qapprox.studies.search import Curve, OutOfBoundsError, find_crossing, probit_error
-from pymc_qapprox.trial.execution import open_checkpoint, run_jobs
+from pymc_qapprox.trial.checkpoint import open_checkpoint, seed_for
+from pymc_qapprox.trial.execution import run_jobs
 from pymc_qapprox.trial.job import METHODS, Job, Workshop
 from pymc_qapprox.trial.outcome import Outcome, result_of, warn_once
-from pymc_qapprox.validate import one_of, probability, seed_of, whole_number
+from pymc_qapprox.validate import one_of, probability, whole_number
 
 _PRECISION = {"q": 0.005, "importance": 0.02, "mcmc": 0.08}
 """The standard error on the z scale that `replicates=None` aims at."""
@@ -74,13 +75,14 @@ def calibrate(
     ValueError
         If the target does not lie between the OC's values at the two bounds.
     """
-    start, seed, truth = time.perf_counter(), seed_of(random_seed), read_scenario(scenario)
+    start, truth = time.perf_counter(), read_scenario(scenario)
     one_of("method", method, METHODS)
     low, high = _read_bounds(bounds)
     target, whole = _read_target(oc, target), isinstance(low, int)
     if replicates is not None:
         replicates = whole_number("replicates", replicates, least=2)
-    make, workshop, checkpoint = Maker(make_design), Workshop(), open_checkpoint(checkpoint)
+    make, workshop, saved = Maker(make_design), Workshop(), open_checkpoint(checkpoint)
+    seed = seed_for(random_seed, saved)
     design_at = functools.cache(lambda value: make(repr(value), value))
     runs: dict[tuple[float, int], Outcome] = {}
 
@@ -89,7 +91,7 @@ def calibrate(
         return run_jobs(
             [job],
             executor=executor,
-            checkpoint=checkpoint,
+            checkpoint=saved,
             progressbar=progressbar,
             workshop=workshop,
         )[0]
@@ -165,7 +167,7 @@ def _read_target(oc: str, target: Any) -> float:
 
 
 def _enough(method: str, target: float) -> int:
-    """Return the replicates for a probability of `target`. Any other OC is treated as one of 1/2."""
+    """Return the replicates for a probability of `target`. Any other OC counts as one of 1/2."""
     needed = (probit_error(target if 0 < target < 1 else 0.5, 1) / _PRECISION[method]) ** 2
     return min(100 * math.ceil(needed / 100), LIMITS["replicates"] // 10)
 

@@ -34,6 +34,6 @@ class Maker:
             if self._states.setdefault(model, state := state_of(model)) != state:
                 raise ValueError(
                     f"make_design({label}) changed a model that an earlier design uses, as "
-                    "pm.set_data does, so that design has changed too. Build a new model in each call."
+                    "pm.set_data does, which changes that design too. Build a new model each time."
                 )
         return design

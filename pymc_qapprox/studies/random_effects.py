@@ -8,6 +8,7 @@ no funnel, and the others are then drawn exactly.
 
 import contextlib
 import logging
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -54,7 +55,8 @@ def draw_hyperparameters(ocs: Sequence[Differences], seed: int) -> tuple[Array, 
         value[own], variance[own], present[own] = oc.value / oc.unit, oc.variance / oc.unit**2, 1
 
     with pm.Model(model=None), _quiet():
-        tau = pm.HalfStudentT("tau", nu=TAU_NU, sigma=TAU_SCALE, shape=len(ocs))
+        # Only τ² matters, so τ may take either sign. That mixes better near 0 than log τ does.
+        tau = pm.StudentT("tau", nu=TAU_NU, sigma=TAU_SCALE, shape=len(ocs))
         total = variance + tau[:, None] ** 2
         precision = (present / total).sum(-1) + DELTA_SCALE**-2
         mean = (present * value / total).sum(-1) / precision
@@ -71,7 +73,7 @@ def draw_hyperparameters(ocs: Sequence[Differences], seed: int) -> tuple[Array, 
             progressbar=False,
             compute_convergence_checks=False,
         )
-    taus = trace.posterior["tau"].to_numpy()
+    taus = np.abs(trace.posterior["tau"].to_numpy())
     weight = present / (variance + taus[..., None] ** 2)
     precisions = weight.sum(-1) + DELTA_SCALE**-2
     normal = np.random.default_rng(seed).standard_normal(taus.shape)
@@ -81,7 +83,7 @@ def draw_hyperparameters(ocs: Sequence[Differences], seed: int) -> tuple[Array, 
 
 
 def shrunken_errors(oc: Differences, delta: Array, tau: Array, rng: np.random.Generator) -> Array:
-    """Return each cell's posterior mean error and its 95% limits, `(cells, 3)`, given flat draws."""
+    """Return each cell's posterior mean error and 95% limits, `(cells, 3)`, from flat draws."""
     rows, normal = [], rng.standard_normal(len(tau))
     for value, variance in zip(oc.value, oc.variance, strict=True):
         own = tau**2 / (tau**2 + variance)
@@ -97,6 +99,8 @@ def _quiet() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # none is used
+            yield
     finally:
         logger.setLevel(level)

@@ -15,11 +15,12 @@ from pymc_qapprox.methods.mcmc import Sampler
 from pymc_qapprox.results.sweep import Sweep
 from pymc_qapprox.studies.grid import grid_points, text_of
 from pymc_qapprox.studies.maker import Maker
+from pymc_qapprox.trial.checkpoint import seed_for
 from pymc_qapprox.trial.description import describe
 from pymc_qapprox.trial.execution import run_jobs
 from pymc_qapprox.trial.job import METHODS, Job
 from pymc_qapprox.trial.outcome import Outcome, doubts, tables_of, warn_once
-from pymc_qapprox.validate import one_of, seed_of
+from pymc_qapprox.validate import one_of
 
 _TAKEN = {"scenario", "oc", "estimate", "mcse", "diagnostic"}
 """Columns that a result itself reads. Any other gives way to an argument of its name."""
@@ -73,15 +74,18 @@ def sweep(
         same model objects share their compiled graphs.
     grid : dict
         The values of each argument: a list, or a dict of them by label. Every combination is run.
-    simulation, scenarios, method, replicates, random_seed, executor, checkpoint, progressbar, sampler
+    simulation, scenarios, method, replicates
+        As in `simulate`.
+    random_seed, executor, checkpoint, progressbar, sampler
         As in `simulate`.
     """
-    start, seed, listed = time.perf_counter(), seed_of(random_seed), read_scenarios(scenarios)
+    start, listed = time.perf_counter(), read_scenarios(scenarios)
     one_of("method", method, METHODS)
     make = Maker(make_design)
     _check_arguments(grid)
     points = grid_points(grid, len(listed))
     designs = [make(text_of(labels), **values) for labels, values in points]
+    seed = seed_for(random_seed, checkpoint)
     # Scenario by scenario, so that each population is built once however many there are.
     jobs = [
         Job(design, simulation, scenario, method, replicates, seed, sampler or Sampler())
