@@ -45,7 +45,7 @@ CATALOG = {
     "unequal_variance": Entry(
         COUNTS + CONTINUOUS,
         (-0.5, *_VARIANCES),
-        "{variance}, in all arms but control",
+        "{variance} outside the control arm, at the same means",
         -1,
         1000,
         True,
@@ -110,7 +110,8 @@ def sizes_of(name: str, targets: Sequence[Target], given: Sequence[float] | None
         if size != 0 and not low < size < entry.high:
             raise ValueError(
                 f"{name!r} cannot have the size {size:g}. Its size is the "
-                f"{unit_of(name, targets, False)}, which must lie between {low:g} and {entry.high:g}."
+                f"{unit_of(name, targets, False)}, which must lie between {low:g} and "
+                f"{entry.high:g}."
             )
     return list(given)
 

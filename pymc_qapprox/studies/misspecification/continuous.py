@@ -28,7 +28,7 @@ def link(target: Target, y: Array) -> Array:
     if np.isinf(low) and np.isinf(high):
         return y
     with np.errstate(divide="ignore"):
-        above = np.log(np.maximum(y - low, 0)) if np.isfinite(low) else 0
+        above = np.log(np.maximum(y - low, 0)) if np.isfinite(low) else np.zeros(1)
         return above - (np.log(np.maximum(high - y, 0)) if np.isfinite(high) else 0)
 
 

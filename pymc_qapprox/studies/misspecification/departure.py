@@ -97,7 +97,7 @@ def _sizes(name: str, given: Any) -> tuple[float, ...]:
     check_limit("cells of a study", sizes.size, "Use fewer sizes.")
     if sizes.ndim != 1 or not np.isfinite(sizes).all() or not sizes.any():
         raise ValueError(
-            f"The sizes of {name!r} must be a list of finite numbers, not all 0. They are {given!r}."
+            f"The sizes of {name!r} must be finite numbers, not all 0. They are {given!r}."
         )
     return tuple(np.unique(sizes[sizes != 0]).tolist())
 

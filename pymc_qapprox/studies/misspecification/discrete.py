@@ -12,7 +12,7 @@ from scipy import special, stats
 from pymc_qapprox.arrays import Array, chunks
 from pymc_qapprox.asymptotics.variates import Counted, Options, Rule, Variate
 from pymc_qapprox.models.generator import Key, State
-from pymc_qapprox.studies.misspecification.parts import moments, solve
+from pymc_qapprox.studies.misspecification.parts import OutOfReachError, moments, solve
 from pymc_qapprox.studies.misspecification.places import Place
 from pymc_qapprox.studies.misspecification.targets import Target
 
@@ -31,7 +31,7 @@ def table(target: Target, place: Place, state: State, reach: float = 1.0) -> tup
     def logp(values: Array) -> Array:
         assert law.logp is not None
         if len(values) > MOST_VALUES:
-            raise ValueError(
+            raise OutOfReachError(
                 f"{target.name!r} would take more than {MOST_VALUES:,} values. Model so large a "
                 "count as continuous, or give Departure a simulation model."
             )
@@ -54,7 +54,7 @@ def table(target: Target, place: Place, state: State, reach: float = 1.0) -> tup
 
 
 def shifted(target: Target, place: Place, state: State, amount: Array) -> tuple[Array, Array]:
-    """Add `amount` to a count's log mean, a bounded count's log odds, or every cumulative log odds."""
+    """Add `amount` to a count's log mean, or to the log odds (cumulative, for categories)."""
     values, logp = table(target, place, state, reach=np.exp(max(amount.max(), 0)))
     y = values[:, None, None]
     if target.kind == "bounded count":
@@ -80,7 +80,7 @@ def shifted(target: Target, place: Place, state: State, amount: Array) -> tuple[
 
 
 def overdispersed(target: Target, place: Place, state: State, size: float) -> tuple[Array, Array]:
-    """Keep the mean. Add `size` to a count's variance/mean, or `size` times a bounded count's variance."""
+    """Keep the mean, and add `size` times the mean to the variance (times itself, if bounded)."""
     values, logp = table(target, place, state)
     mass = np.exp(logp)
     if target.kind == "count":
@@ -108,14 +108,14 @@ def overdispersed(target: Target, place: Place, state: State, size: float) -> tu
 
 @functools.lru_cache(maxsize=4)
 def _clusters(count: int, size: float) -> Array:
-    """Return P(new count | old count), when each event becomes a cluster of mean 1 and variance `size`.
+    """Return P(new | old count), if each event becomes a cluster of mean 1 and variance `size`.
 
     A cluster is empty or else geometric, so that a Poisson count becomes a Pólya–Aeppli one.
     """
     old, p = np.arange(count), 1 / (1 + size / 2)
     reach = count + int(stats.nbinom.isf(_TAIL, max(1, count * p), p) - count * (1 - p)) + 1
     if reach > 2 * MOST_VALUES:
-        raise ValueError(f"the count would take {reach:,} values. Use a smaller size.")
+        raise OutOfReachError(f"the count would take {reach:,} values. Use a smaller size.")
     new = np.arange(reach)[:, None]
     grown = np.hstack([new == 0, stats.nbinom.pmf(new - old[1:], old[1:], p)])
     return grown @ stats.binom.pmf(old[:, None], old, p)

@@ -13,9 +13,15 @@ from pymc_qapprox.asymptotics.population import Group, Population
 from pymc_qapprox.asymptotics.variates import Variate
 from pymc_qapprox.models.generator import State
 from pymc_qapprox.studies.misspecification import continuous, discrete
-from pymc_qapprox.studies.misspecification.parts import Choice, Noise, Rewritten, solve
+from pymc_qapprox.studies.misspecification.parts import (
+    Choice,
+    Noise,
+    OutOfReachError,
+    Rewritten,
+    solve,
+)
 from pymc_qapprox.studies.misspecification.places import Place, place_in
-from pymc_qapprox.studies.misspecification.targets import CONTINUOUS, Target
+from pymc_qapprox.studies.misspecification.targets import CONTINUOUS, Target, counterpart
 
 OUTLIERS = 0.05
 """The share of patients who make the tails heavy."""
@@ -107,14 +113,10 @@ Offsets = tuple[tuple[float, ...], ...]
 def centering(
     population: Population, targets: Sequence[Target], shifts: Array, shares: Array
 ) -> Offsets:
-    """Return what to add to `shifts`, for patients in those `shares`, to keep the control's mean."""
-    found = {}
+    """Return what to add to `shifts`, which occur in `shares`, to keep the control's mean."""
+    found: dict[Target, tuple[float, ...]] = {}
     for target in targets:
-        # A variable per arm takes the control's offset, so that equal arms stay equal.
-        peers = [t for t in targets if t.arms == target.arms]
-        first = [t for t in targets if t.arms == targets[0].arms]
-        twin = first[peers.index(target)] if len(first) == len(peers) else target
-        twin = twin if (twin.kind, twin.shape) == (target.kind, target.shape) else target
+        twin = counterpart(target, targets)
         found[target] = found.get(twin) or _offset(population, twin, shifts, shares)
     return tuple(found.values())
 
@@ -223,21 +225,31 @@ class Transformed(Change):
         key, wanted = f"#noise in {target.name}", extras_of(self.function)
 
         def transformed(state: State) -> Array:
-            y = np.moveaxis(place.read(state), -1, 0).copy()
+            y = np.moveaxis(place.read(state), -1, 0)
             extras = {
-                name: np.moveaxis(state.known[key], -1, 0).copy()
+                name: np.moveaxis(state.known[key], -1, 0)
                 if name == "noise"
                 else np.full((state.count,) + (1,) * (y.ndim - 1), getattr(group, name))
                 for name in wanted
             }
-            new = np.asarray(self.function(y, self.size, **extras))
+
+            def applied(some: slice) -> Array:
+                given = {name: x[some].copy() for name, x in extras.items()}
+                return np.asarray(self.function(y[some].copy(), self.size, **given))
+
+            new = applied(slice(None))
             if new.shape != y.shape or new.dtype.kind not in "biuf":
                 raise TypeError(
                     f"transform must return numbers in the shape of the outcomes {y.shape} that "
                     f"it is given, not {new.dtype} in the shape {new.shape}."
                 )
             if not np.isfinite(new).all():
-                raise ValueError(f"transform gave {target.name!r} values that are not finite.")
+                raise OutOfReachError(f"transform gave {target.name!r} values that are not finite.")
+            if len(y) > 1 and not np.allclose(applied(slice(1, None, 2)), new[1::2]):
+                raise TypeError(
+                    "transform gave a patient different outcomes in two calls. It must not read "
+                    "other patients, as y.mean() does, nor draw random numbers: take `noise`."
+                )
             return np.moveaxis(new + 0, 0, -1)
 
         noise = [Noise(key, target.shape)] if "noise" in wanted else []

@@ -12,6 +12,10 @@ from pymc_qapprox.models.generator import Key, Law, State
 _TOLERANCE = 1e-9
 
 
+class OutOfReachError(ValueError):
+    """A departure cannot be built at this size."""
+
+
 class Choice(Variate):
     """Takes one of a few values, whatever else is known of the patient."""
 
@@ -106,4 +110,4 @@ def solve(residuals: Callable[[Array], Array], start: Array, what: str) -> Array
             else:
                 break
             point = point - step
-    raise ValueError(f"no law on the outcome's support has {what}. Use a smaller size.")
+    raise OutOfReachError(f"no law on the outcome's support has {what}. Use a smaller size.")

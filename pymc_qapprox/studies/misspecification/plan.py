@@ -26,7 +26,7 @@ class Series:
 
 
 class Plan:
-    """The departures from one job. All that is wrong with the input is refused here, before any run."""
+    """The departures from one job. Bad input is refused here, before anything runs."""
 
     def __init__(
         self, original: Job, departures: Sequence[tuple[Departure, bool]], outcome: str | None
@@ -36,6 +36,7 @@ class Plan:
         self.targets = _targets(self._population, outcome)
         self.series: list[Series] = []
         self.unsuited: dict[str, str] = {}
+        self.warnings: list[str] = []
         check_limit(
             "cells of a study", sum(len(d.sizes or ()) for d, _ in departures), "Use fewer sizes."
         )
@@ -81,7 +82,14 @@ class Plan:
                 model = as_model(model(size) if departure._model_by_size else model, "simulation")
                 graph = read(model).graph
                 known = graph.variables if graph.observed else graph.data
-                values = {k: v for k, v in values.items() if find_name(k.partition("[")[0], known)}
+                lost = [k for k in values if not find_name(k.partition("[")[0], known)]
+                values = {k: v for k, v in values.items() if k not in lost}
+                sentence = (
+                    f"The model of {departure.name!r} has no {quoted(lost)}, so the scenario's "
+                    "values for them are not used. Declare them as pm.Data in that model."
+                )
+                if lost and sentence not in self.warnings:
+                    self.warnings.append(sentence)
             if departure.scenario is not None:
                 given = departure.scenario(size)
                 if given is None:

@@ -1,8 +1,9 @@
 """`misspecification`: a design's operating characteristics when its scenario is not quite true."""
 
+import functools
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +13,21 @@ import pandas as pd
 from pymc_qapprox.asymptotics.limit import Limit
 from pymc_qapprox.design.design import Design
 from pymc_qapprox.design.scenarios import read_scenario
-from pymc_qapprox.errors import UnsupportedModelError
 from pymc_qapprox.methods.mcmc import Sampler
 from pymc_qapprox.methods.q import QMethod
 from pymc_qapprox.results.misspecification import Misspecification
 from pymc_qapprox.studies.derive import limit_of
 from pymc_qapprox.studies.misspecification.departure import Departure, read_departures
+from pymc_qapprox.studies.misspecification.parts import OutOfReachError
 from pymc_qapprox.studies.misspecification.plan import Plan, label
 from pymc_qapprox.trial.description import describe
 from pymc_qapprox.trial.execution import one_blas_thread, open_checkpoint, run_jobs
 from pymc_qapprox.trial.job import METHODS, Job, Runner, Workshop
 from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
 from pymc_qapprox.validate import one_of, seed_of
+
+_Asked = list[tuple[str, str]]
+"""The models and variables that the rules ask about."""
 
 
 def misspecification(
@@ -79,31 +83,20 @@ def misspecification(
         plan = Plan(job, listed, outcome)
         bench = _Bench()
         bench.prepare(job)
-    options = {
-        "executor": executor,
-        "checkpoint": open_checkpoint(checkpoint),
-        "progressbar": progressbar,
-    }
-    (first,) = run_jobs([job], workshop=bench, **options)
+    run = functools.partial(
+        run_jobs, executor=executor, checkpoint=open_checkpoint(checkpoint), progressbar=progressbar
+    )
+    (first,) = run([job], workshop=bench)
     asked = list(dict.fromkeys((model, name) for _, model, name in sorted(first.tally.asked)))
     original = bench.point(first, asked)
 
     points: dict[tuple[str, float], _Point] = {}
     for series in plan.series:
         # Each departure has its own bench, so that its nodes are let go when it is done.
-        bench, found = _Bench(), {0.0: original}
-        ready = {}
-        for size, planned in series.jobs.items():
-            if reason := planned if isinstance(planned, str) else bench.obstacle(planned):
-                found[size] = _Point(trouble=reason)
-            elif isinstance(planned, Job):
-                ready[size] = planned
-        if ready:
-            outcomes = run_jobs(list(ready.values()), workshop=bench, **options)
-            found |= {s: bench.point(o, asked) for s, o in zip(ready, outcomes, strict=True)}
+        found = {0.0: original} | _Bench().points(series.jobs, run, asked)
         points |= {(series.name, size): found[size] for size in sorted(found)}
 
-    failures, others = [], original.doubts("the original scenario")
+    failures, others = list(plan.warnings), original.doubts("the original scenario")
     for (name, size), point in points.items():
         if point.outcome is None:
             failures.append(f"{label(name, size)} was not run: {point.trouble}")
@@ -115,7 +108,7 @@ def misspecification(
         "units": {series.name: series.unit for series in plan.series},
         "outcomes": {target.name: target.type for target in plan.targets},
     }
-    warn_once(about["warnings"], method)
+    warn_once(failures + others, method)
     return Misspecification(_tables(points, first, original, plan.unsuited), about)
 
 
@@ -146,23 +139,39 @@ class _Bench(Workshop):
             self._runners[job] = super().prepare(job)
         return self._runners[job]
 
-    def obstacle(self, job: Job) -> str:
-        """Return why a job cannot be run, or nothing if it can."""
+    def points(
+        self, jobs: Mapping[float, Job | str], run: Callable[..., list[Outcome]], asked: _Asked
+    ) -> dict[float, _Point]:
+        """Run the sizes that can be run, and give the reason for each of the others."""
+        found, ready = {}, {}
+        for size, job in jobs.items():
+            if isinstance(job, str):
+                found[size] = _Point(trouble=job)
+                continue
+            try:
+                with one_blas_thread():
+                    ready[size] = self.prepare(job).job
+            except ValueError as error:
+                found[size] = _Point(trouble=_reason(error, job))
         try:
-            with one_blas_thread():
-                self.prepare(job)
-        except ValueError as error:
-            return _reason(error, job)
-        return ""
+            outcomes = run(list(ready.values()), workshop=self)
+        except OutOfReachError as error:
+            # A rare simulated patient is out of reach. Find at which sizes.
+            if len(ready) == 1:
+                return found | dict.fromkeys(ready, _Point(trouble=str(error)))
+            for size, job in ready.items():
+                found |= self.points({size: job}, run, asked)
+            return found
+        return found | {s: self.point(o, asked) for s, o in zip(ready, outcomes, strict=True)}
 
-    def point(self, outcome: Outcome, asked: list[tuple[str, str]]) -> _Point:
+    def point(self, outcome: Outcome, asked: _Asked) -> _Point:
         runner = self.prepare(outcome.job)
         with one_blas_thread():
             if isinstance(runner.method, QMethod):
                 return _Point(outcome, _limits(runner.method.limit, asked))
             try:
                 return _Point(outcome, _limits(runner._limit(), asked))
-            except UnsupportedModelError as error:
+            except ValueError as error:
                 return _Point(outcome, trouble=_reason(error, outcome.job))
 
 
@@ -170,7 +179,7 @@ def _reason(error: Exception, job: Job) -> str:
     return str(error).removeprefix(f"In scenario {job.scenario.name!r}: ")
 
 
-def _limits(limit: Limit, asked: list[tuple[str, str]]) -> pd.DataFrame:
+def _limits(limit: Limit, asked: _Asked) -> pd.DataFrame:
     free = [(model, s.name) for model, a in limit.analyses.items() for s in a.parameters.sites]
     tables = []
     for model, name in dict.fromkeys(asked + free):

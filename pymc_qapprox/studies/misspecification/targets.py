@@ -1,5 +1,6 @@
 """Finds the variables that departures act on, and reads their types from their laws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,7 +56,7 @@ def find_targets(population: Population, outcome: str | None) -> list[Target]:
         names = [source.outputs[name] for name in match.outcomes if name in source.outputs]
         if outcome is not None:
             drawn = [law.name for law in source.generator.laws]
-            known = [*names, *filter(source.generator.key_of, drawn)]
+            known = [*names, *(n for n in drawn if source.generator.key_of(n) is not None)]
             found = find_name(match.outputs.get(outcome, outcome), set(known))
             names = [found] if found else []
         for name in dict.fromkeys(names):
@@ -68,18 +69,22 @@ def find_targets(population: Population, outcome: str | None) -> list[Target]:
         )
     targets: dict[str, Target] = {}
     for name, arms in arms_of.items():
-        for target in _targets_of(population, Target(name, tuple(arms), name), set(arms_of)):
+        recorded = [match.outputs[n] for n in match.outcomes]
+        blank = Target(name, tuple(arms), name if name in recorded else recorded[0])
+        for target in _targets_of(population, blank, set(arms_of)):
             targets.setdefault(target.name, target)
-    found_all = list(targets.values())
-    # With a variable per arm, one size must still be one shift in every arm.
-    control = [t for t in found_all if t.arms == (0,)]
-    for j, target in enumerate(found_all):
-        peers = [t for t in found_all if t.arms == target.arms]
-        if 0 not in target.arms and len(peers) == len(control):
-            twin = control[peers.index(target)]
-            if (twin.kind, twin.shape) == (target.kind, target.shape):
-                found_all[j] = replace(target, spread=twin.spread)
-    return found_all
+    listed = list(targets.values())
+    return [replace(target, spread=counterpart(target, listed).spread) for target in listed]
+
+
+def counterpart(target: Target, targets: Sequence[Target]) -> Target:
+    """Where each arm has its own variable, return the control's. Equal arms must shift alike."""
+    peers = [other for other in targets if other.arms == target.arms]
+    first = [other for other in targets if other.arms == targets[0].arms]
+    if len(first) != len(peers) or set(target.arms) & set(targets[0].arms):
+        return target
+    twin = first[peers.index(target)]
+    return twin if (twin.kind, twin.shape) == (target.kind, target.shape) else target
 
 
 def _targets_of(population: Population, blank: Target, outcomes: set[str]) -> list[Target]:
@@ -114,7 +119,7 @@ def _has_atoms(population: Population, target: Target, place: Place) -> bool:
 
 
 def _drivers(population: Population, arm: int, place: Place) -> list[str]:
-    """Return the laws that a Deterministic reads, less covariates: those that the arm affects, if any."""
+    """Return the hidden laws that a Deterministic reads: those that the arm affects, if any."""
     generator = population.setting.sources[arm].generator
     affected = {key for name, key in generator.supplied.items() if short_name(name) == "arm"}
     for law in generator.laws:
@@ -159,8 +164,9 @@ def _described(population: Population, target: Target) -> Target:
     nodes = [p.nodes(s) for p, s in zip(places, states, strict=True)]
     low, high = _support(place, states, [x for x, _ in nodes])
     kind = "real" if (low, high) == (-np.inf, np.inf) else "bounded"
-    kind = {(0, 1): "unit interval", (0, np.inf): "positive"}.get((low, high), kind)
-    if low > 0 and high == np.inf:
+    if (low, high) == (0, 1):
+        kind = "unit interval"
+    elif low >= 0 and high == np.inf:
         kind = "positive"
     everyone, weights = place.patients(population, Group(target.arms[0]))
     variances = [moments(*place.nodes(part))[1] for part in place.in_chunks(everyone)]
@@ -193,7 +199,7 @@ def _logp(law: Law, state: State, values: Array) -> Array:
 
 
 def _is_bounded(variate: Counted, state: State, side: int = 1) -> bool:
-    """Tell whether the probabilities come to an end, and do not merely underflow as a mixture's do."""
+    """Tell whether the probabilities end, and do not merely underflow as a mixture's do."""
     law = variate.law
     if np.isfinite(_logp(law, state, np.array(side * _FAR))).any():
         return False
@@ -237,7 +243,7 @@ def _discrete(target: Target, variate: Counted, states: list[State]) -> Target:
 
 
 def _support(place: Place, states: list[State], nodes: list[Array]) -> tuple[float, float]:
-    """Return bounds that all patients share: from the density if there is one, else from the nodes."""
+    """Return bounds that all patients share: from the density, or else from the nodes."""
     least, most = min(x.min() for x in nodes), max(x.max() for x in nodes)
     one = place.own[0] if place.single else None
     if not isinstance(one, Continuous) or one.law.logp is None:
