@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pymc as pm
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.basic import Variable as AnyVariable
@@ -19,6 +17,7 @@ from pytensor.graph.type import Type
 
 from pymc_qapprox.models.cache import read
 from pymc_qapprox.models.graph import Graph
+from pymc_qapprox.models.laws import laws_of
 from pymc_qapprox.models.surgery import Variable
 
 _SETTING = (str, int, float, tuple, types.FunctionType)
@@ -96,5 +95,4 @@ def _op(op: Any) -> Any:
             or (isinstance(value, _SETTING) and not name.startswith("_"))
         }
         settings["info"] = attributes.get("info")  # the taps of a Scan
-    laws = [law.dispatch(kind) for law in (_logprob, _logcdf, _icdf, _support_point)]
-    return kind, settings, inner, laws
+    return kind, settings, inner, [laws_of(base) for base in kind.__mro__]

@@ -34,14 +34,16 @@ class Reads:
     """With its strings, which `getattr` may use."""
     idle_attributes: set[str] = field(default_factory=set)
     """Those that its bookkeeping reads."""
+    counters: set[str] = field(default_factory=set)
+    """The variables and attributes that its bookkeeping changes. No other code may read them."""
     catches: bool = False
     """Whether it can handle an exception, so that a `raise` need not end the run."""
 
 
 def reads_of(code: CodeType, strict: bool) -> Reads:
     """Return what `code` reads. If `strict`, or without its source, bookkeeping counts too."""
-    reads, idle = Reads(), set() if strict else _idle_mentions(code)
-    function = _definition(code)
+    reads, function = Reads(), _definition(code)
+    idle = set() if strict or function is None else _idle_mentions(function, code, reads.counters)
     reads.catches = (
         any(part.co_exceptiontable for part in _nested(code)) and code.co_name != "<lambda>"
         if function is None
@@ -83,7 +85,7 @@ def _definitions(source: str) -> dict[tuple[str, int], ast.FunctionDef]:
     except (SyntaxError, ValueError):
         return {}
     return {
-        (node.name, min(part.lineno for part in (node, *node.decorator_list))): node
+        (node.name, min([node.lineno] + [part.lineno for part in node.decorator_list])): node
         for node in nodes
         if isinstance(node, ast.FunctionDef)
     }
@@ -94,11 +96,20 @@ def _definition(code: CodeType) -> ast.FunctionDef | None:
     return _definitions(source).get((code.co_name, code.co_firstlineno))
 
 
-def _idle_mentions(code: CodeType) -> set[tuple[int | None, int | None, str]]:
-    """Return where each name in the function's bookkeeping ends."""
-    if (function := _definition(code)) is None:
-        return set()
-    idle = {node for part in _bookkeeping(function) for node in ast.walk(part)}
+def _idle_mentions(
+    function: ast.FunctionDef, code: CodeType, counters: set[str]
+) -> set[tuple[int | None, int | None, str]]:
+    """Return where each name in the function's bookkeeping ends, and add to its `counters`."""
+    local = {name for part in _nested(code) for name in part.co_varnames + part.co_cellvars}
+    idle: set[ast.AST] = set()
+    for node in ast.walk(function):
+        changed: set[str] = set()
+        if isinstance(node, ast.stmt) and node not in idle and _is_aside(node, local, changed):
+            idle.update(ast.walk(node))
+            counters |= changed
+        elif isinstance(node, ast.stmt) and node not in idle and (place := _place(node)):
+            # What is stored may do anything, so only the place where it is stored is idle.
+            idle.update(ast.walk(place) if _counter(place, local) else ())
     # A local variable that only the bookkeeping reads is part of it, and so is its source.
     nodes = list(ast.walk(function))
     for node in reversed(nodes):
@@ -116,58 +127,50 @@ def _idle_mentions(code: CodeType) -> set[tuple[int | None, int | None, str]]:
     }
 
 
-def _bookkeeping(function: ast.FunctionDef) -> Iterator[ast.AST]:
-    own = {argument.arg for argument in function.args.args[:1]} & {"self"}
-    shared = {
-        name
-        for node in ast.walk(function)
-        if isinstance(node, ast.Global | ast.Nonlocal)
-        for name in node.names
-    }
-    local = (
-        {
-            node.arg if isinstance(node, ast.arg) else node.id
-            for node in ast.walk(function)
-            if isinstance(node, ast.arg)
-            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        }
-        - shared
-        - own
-    )
-
-    def outside(target: ast.AST) -> bool:
-        """Tell whether a target is a fixed place outside the function: `calls[0]`, `self.n`."""
-        match target:
-            case ast.Name(id=name):
-                return name not in local
-            case ast.Attribute(value=base) | ast.Subscript(value=base, slice=ast.Constant()):
-                return outside(base)
-        return False
-
-    # What is added to a counter still counts as read, since some other code may read the counter.
-    for node in ast.walk(function):
-        match node:
-            case ast.If() | ast.Expr() if _is_aside(node):
-                yield node
-            case ast.AugAssign(target=target) if outside(target):
-                yield target
-            case ast.Expr(value=ast.Call(func=ast.Attribute(value=target, attr=method))):
-                if method in _COLLECTS and outside(target):
-                    yield target
-
-
-def _is_aside(statement: ast.stmt) -> bool:
-    """Tell whether a statement can do nothing but print, wait or end the run."""
+def _is_aside(statement: ast.stmt, local: set[str], changed: set[str]) -> bool:
+    """Tell whether a statement can only print, wait, end the run, or count (in `changed`)."""
     match statement:
         case ast.Raise() | ast.Pass():
             return True
-        case ast.Expr(value=ast.Call(func=function, args=arguments, keywords=keywords)):
-            return ast.unparse(function) in _ASIDES and all(map(_only_asks, arguments + keywords))
         case ast.If(test=test, body=body, orelse=otherwise):
             return _only_asks(test) and all(
-                _ends_the_run(block) or all(map(_is_aside, block)) for block in (body, otherwise)
+                _ends_the_run(block) or all(_is_aside(part, local, changed) for part in block)
+                for block in (body, otherwise)
             )
+        case ast.Expr(value=ast.Call(func=function, args=arguments, keywords=keywords)):
+            harmless = all(map(_only_asks, arguments + keywords))
+            if ast.unparse(function) in _ASIDES:
+                return harmless
+        case _:
+            harmless = _only_asks(statement)
+    if (place := _place(statement)) and (name := _counter(place, local)):
+        changed.add(name)
+        return harmless
     return False
+
+
+def _place(statement: ast.stmt) -> ast.expr | None:
+    """Return what a statement stores into, if that is all it does."""
+    match statement:
+        case ast.AugAssign(target=place) | ast.Assign(targets=[place]):  # type: ignore[assignment]
+            return place
+        case ast.Expr(value=ast.Call(func=ast.Name(id="next"), args=[iterator])):
+            return iterator
+        case ast.Expr(value=ast.Call(func=ast.Attribute(value=collection, attr=method))):
+            return collection if method in _COLLECTS else None
+    return None
+
+
+def _counter(target: ast.expr, local: set[str]) -> str | None:
+    """Return the name of a fixed place outside the function, as in `calls[0]` or `self.calls`."""
+    match target:
+        case ast.Name(id=name) if name not in local:
+            return name
+        case ast.Attribute(value=ast.Name(id=owner), attr=name):
+            return name if owner == "self" or owner not in local else None
+        case ast.Subscript(value=base, slice=ast.Constant()):
+            return _counter(base, local)
+    return None
 
 
 def _ends_the_run(block: list[ast.stmt]) -> bool:

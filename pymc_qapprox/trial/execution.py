@@ -192,7 +192,7 @@ class _Run:
                 self._checkpoint.save(account.position, index, tally, seconds)
 
     def _salvage(self) -> None:
-        """Call off the tasks that have not begun, and save the others. Ctrl-C again ends the wait."""
+        """Call off the waiting tasks, and save the others. Ctrl-C again ends the wait."""
         begun = {future for future in self._tasks if not future.cancel()}
         if self._place.remote and self._checkpoint is None:
             return

@@ -1,4 +1,4 @@
-"""Identifies jobs by their content, so that the same script gives the same digests in any process."""
+"""Identifies jobs by their content, so that a script gives the same digests in any process."""
 
 import contextlib
 import copyreg
@@ -6,9 +6,6 @@ import functools
 import hashlib
 import importlib
 import os
-import site
-import sys
-import sysconfig
 import types
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -22,8 +19,9 @@ from pymc_qapprox.design.design import Design
 from pymc_qapprox.models.fingerprint import is_symbolic, outline
 from pymc_qapprox.models.graph import as_model
 from pymc_qapprox.results.record import Record
-from pymc_qapprox.trial.bookkeeping import reads_of
+from pymc_qapprox.trial.bookkeeping import Reads, reads_of
 from pymc_qapprox.trial.job import Job
+from pymc_qapprox.trial.origin import is_library, library_name, version_of
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 _PLUMBING = ("_thread", "threading", "_io", "logging", "_abc", "weakref", "multiprocessing")
@@ -79,48 +77,6 @@ def digests(values: Mapping[str, Any]) -> dict[str, str]:
             return found
 
 
-@functools.cache
-def _library_roots() -> tuple[str, ...]:
-    roots = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    roots += [*site.getsitepackages(), site.getusersitepackages()]
-    roots.append(os.path.dirname(os.path.dirname(__file__)))
-    return tuple(os.path.join(os.path.realpath(root), "") for root in roots)
-
-
-def _is_library(name: Any) -> bool:
-    """Tell whether a module is installed, so that its name and version stand for its content."""
-    module = sys.modules.get(name)
-    if module is None or name in ("__main__", "__mp_main__"):
-        return False
-    file = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), None)
-    if file is None:
-        return name.partition(".")[0] in sys.stdlib_module_names or (
-            "." in name and _is_library(name.partition(".")[0])
-        )
-    return _is_installed(file)
-
-
-@functools.cache
-def _is_installed(file: str) -> bool:
-    return os.path.realpath(file).startswith(_library_roots())
-
-
-def _library_name(value: Any) -> tuple[str, ...] | None:
-    """Return the name of a library's own class or function, or None if it has to be read."""
-    module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
-    if not isinstance(module, str) or not isinstance(name, str) or not _is_library(module):
-        return None
-    found: Any = sys.modules[module]
-    for part in name.split("."):
-        found = getattr(found, part, None)
-    compiled = isinstance(value, type) and value.__flags__ & (1 << 8)  # an immutable type
-    return (module, name, _version(module)) if found is value or compiled else None
-
-
-def _version(module: str) -> str:
-    return str(vars(sys.modules.get(module.partition(".")[0], sys)).get("__version__"))
-
-
 def _untimed(about: Any) -> Any:
     if not isinstance(about, Mapping):
         return about
@@ -132,11 +88,18 @@ class _Walker:
         self._attributes: set[str] = set()
         self._idle: set[str] = set()
         self._strict = False
+        self._variables: set[str] = set()
+        self._counters: set[str] = set()
+        self._containers: set[int] = set()
+        self._reads: dict[tuple[int, bool], Reads] = {}
         self._known: tuple[frozenset[str], frozenset[str], bool] = frozenset(), frozenset(), False
         self._seen: dict[int, tuple[Any, bytes]] = {}
 
     def restart(self) -> Any:
         """Forget the digests, and from now on use what has been learned about the code."""
+        # A counter that some code really reads, under any name, makes its bookkeeping count.
+        self._strict |= bool(self._counters & (self._variables | self._attributes))
+        self._strict |= not self._containers.isdisjoint(self._seen)
         self._seen = {}
         self._known = frozenset(self._attributes), frozenset(self._idle), self._strict
         return self._known
@@ -171,7 +134,7 @@ class _Walker:
             return self._module(value)
         if is_symbolic(value):
             return outline(value)
-        if callable(value) and (name := _library_name(value)):
+        if callable(value) and (name := library_name(value)):
             return name, getattr(value, "__code__", None)
         if isinstance(value, types.FunctionType):
             return self._function(value)
@@ -197,6 +160,10 @@ class _Walker:
             return value.dims, value.to_numpy(), dict(value.indexes)
         if isinstance(value, xr.Dataset | xr.DataTree):
             return list(value.items())
+        if isinstance(value, Design):
+            return value._models, _protocol(value)
+        if kind.__module__.startswith("bambi") and hasattr(value, "backend"):
+            return as_model(value, "A Bambi model"), value.data
         if isinstance(value, Record):
             return value._tables, _untimed(value._about)
         if isinstance(value, property):
@@ -208,7 +175,7 @@ class _Walker:
         if isinstance(value, np.vectorize):
             return value.pyfunc, value.otypes, value.excluded, value.signature
         if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
-            own = not _is_library(kind.__module__)
+            own = not is_library(kind.__module__)
             return self._state(kind, vars(value)) if own else value.__wrapped__
         return self._reduced(value)
 
@@ -234,7 +201,7 @@ class _Walker:
     def _state(self, kind: type | None, state: Mapping[str, Any]) -> dict[str, Any]:
         """Leave out caches, and the attributes of the user's objects that are only bookkeeping."""
         read, idle, strict = self._known
-        skipped = frozenset() if strict or (kind and _is_library(kind.__module__)) else idle - read
+        skipped = frozenset() if strict or (kind and is_library(kind.__module__)) else idle - read
         return {
             name: value
             for name, value in state.items()
@@ -250,8 +217,8 @@ class _Walker:
         if module is os and read & {"environ", "getenv"}:
             variables = dict(os.environ)
             return [(key, variables[key]) for key in sorted(read) if key in variables]
-        if _is_library(name):
-            return name, _version(name)
+        if is_library(name):
+            return name, version_of(name)
         members = vars(module)
         return [(key, members[key]) for key in sorted(read) if key in members and key[:2] != "__"]
 
@@ -262,9 +229,15 @@ class _Walker:
             with contextlib.suppress(ValueError):  # a variable that has no value yet
                 closure[name] = cell.cell_contents
         own = code, function.__defaults__, function.__kwdefaults__
-        if _is_library(namespace.get("__name__")):
+        if is_library(namespace.get("__name__")):
             return own, closure
-        reads = reads_of(code, self._known[2])
+        if (key := (id(code), self._known[2])) not in self._reads:
+            self._reads[key] = reads_of(code, self._known[2])
+        reads = self._reads[key]
+        self._variables |= reads.globals | reads.free
+        self._counters |= reads.counters
+        counted = (closure.get(name, namespace.get(name)) for name in reads.counters)
+        self._containers |= {id(value) for value in counted if type(value) not in _ATOMS}
         self._attributes |= reads.attributes
         self._idle |= reads.idle_attributes
         self._strict |= reads.catches

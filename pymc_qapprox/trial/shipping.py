@@ -7,7 +7,6 @@ keeps its compiled graphs.
 import contextlib
 import dataclasses
 import hashlib
-import io
 import itertools
 import os
 import pickle
@@ -22,10 +21,10 @@ from typing import Any
 import cloudpickle
 import pymc as pm
 
-from pymc_qapprox.design.design import Design
 from pymc_qapprox.models.graph import as_model
 from pymc_qapprox.trial.job import Job, Workshop
 from pymc_qapprox.trial.outcome import Outcome
+from pymc_qapprox.trial.pickling import FAILURES, dumps, loads
 from pymc_qapprox.trial.threads import one_blas_thread
 from pymc_qapprox.trial.work import Ready, Report
 
@@ -54,39 +53,30 @@ class Packer:
             if id(given) not in self._simulations:
                 self._simulations[id(given)] = as_model(given, "simulation")
             job = dataclasses.replace(job, simulation=self._simulations[id(given)])
-        stream = io.BytesIO()
-        pickler = _Pickler(stream, self._models)
+        used: dict[str, bytes] = {}
+
+        def key_of(value: Any) -> str | None:
+            if not isinstance(value, pm.Model):
+                return None
+            key, content = self._packed(value)
+            used[key] = content
+            return key
+
         try:
-            pickler.dump(job)
-        except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
+            return Parcel(uuid.uuid4().hex, dumps(job, key_of), used)
+        except FAILURES as error:
             raise TypeError(
-                f"The design, models or scenario cannot be sent to the executor's workers: {error}. "
-                "See that no rule refers to a lock, an open file or the executor, or use threads."
+                f"The design, models or scenario cannot be sent to other processes: {error}. See "
+                "that no rule, and no module of your own that a rule names, holds a lock, an open "
+                "file or the executor (`from module import name` sends less), or use threads."
             ) from error
-        return Parcel(uuid.uuid4().hex, stream.getvalue(), pickler.used)
 
-
-class _Pickler(cloudpickle.Pickler):
-    def __init__(self, stream: io.BytesIO, models: dict[Any, tuple[str, bytes]]) -> None:
-        super().__init__(stream)
-        self._models, self.used = models, dict[str, bytes]()
-
-    def persistent_id(self, value: Any) -> str | None:
-        if not isinstance(value, pm.Model):
-            return None
-        if value not in self._models:
-            content = cloudpickle.dumps(value)
+    def _packed(self, model: Any) -> tuple[str, bytes]:
+        if model not in self._models:
+            content = dumps(model)
             # The id keeps equal models apart: it matters whether the truth is the analysis itself.
-            self._models[value] = f"{hashlib.sha256(content).hexdigest()} {id(value)}", content
-        key, content = self._models[value]
-        self.used[key] = content
-        return key
-
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is Design:
-            # A Bambi model holds its caller's whole namespace. Only its PyMC model is needed.
-            return object.__new__, (Design,), vars(value) | {"analysis": value._models}
-        return super().reducer_override(value)
+            self._models[model] = f"{hashlib.sha256(content).hexdigest()} {id(model)}", content
+        return self._models[model]
 
 
 class _Shelf:
@@ -103,7 +93,8 @@ class _Shelf:
 
     def ready(self, parcel: Parcel) -> Ready:
         with self._lock:
-            self._jobs[parcel.key] = self._jobs.pop(parcel.key, None) or self._prepare(parcel)
+            known = parcel.key in self._jobs
+            self._jobs[parcel.key] = self._jobs.pop(parcel.key) if known else self._prepare(parcel)
             if len(self._jobs) > _KEPT_JOBS:
                 del self._jobs[next(iter(self._jobs))]
             return self._jobs[parcel.key]
@@ -111,10 +102,8 @@ class _Shelf:
     def _prepare(self, parcel: Parcel) -> Ready:
         for key, content in parcel.models.items():
             model = self._models.pop(key, None)
-            self._models[key] = pickle.loads(content) if model is None else model
-        unpickler = _Unpickler(io.BytesIO(parcel.job))
-        unpickler.models = self._models
-        job = unpickler.load()
+            self._models[key] = loads(content, {}) if model is None else model
+        job = loads(parcel.job, self._models)
         self._prepared += 1
         stale = list(self._models)[:-_KEPT_MODELS]
         if stale or self._prepared > _JOBS_PER_WORKSHOP:
@@ -122,13 +111,6 @@ class _Shelf:
         for key in stale:
             del self._models[key]
         return Ready(self._workshop.prepare(job))
-
-
-class _Unpickler(pickle.Unpickler):
-    models: dict[str, Any]
-
-    def persistent_load(self, key: str) -> Any:
-        return self.models[key]
 
 
 _SHELF = _Shelf()

@@ -1,0 +1,234 @@
+import functools
+import importlib
+import multiprocessing
+import os
+import signal
+import threading
+import weakref
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import threadpoolctl
+
+import pymc_qapprox as qa
+from pymc_qapprox.design.scenarios import Scenario
+from pymc_qapprox.trial import executors, progress, shipping
+from pymc_qapprox.trial.execution import run_jobs
+from pymc_qapprox.trial.job import Job, Workshop
+from tests.trials import example2, example3, oc, responses, run
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+
+SHORT = qa.Sampler(draws=20, tune=20, chains=2, nuts_sampler="pymc")
+
+
+class Immediate(Executor):
+    """An executor of an unknown kind. It runs each task at once, but gets it pickled."""
+
+    _max_workers = 1
+
+    def submit(self, function, /, *arguments):
+        future = Future()
+        future.set_result(function(*arguments))
+        return future
+
+
+def assert_identical(result, serial):
+    for name, table in serial._tables.items():
+        pd.testing.assert_frame_equal(result._tables[name], table, check_exact=True)
+
+
+def case(name, executor):
+    if name == "q":
+        return run(example2(), responses(), replicates=17_000, executor=executor)
+    if name == "importance":
+        options = {"method": "importance", "replicates": 2100}
+        design = example2(track={"delta": lambda look: look.mean("delta")})
+        return run(design, responses(), executor=executor, **options)
+    if name == "predictive":
+        return run(*example3(), replicates=5100, executor=executor)
+    scenarios = [{"rate": [0.4, 0.4 + j / 50]} for j in range(6)]
+    return run(example2(), responses(), scenarios, replicates=5200, executor=executor)
+
+
+@functools.cache
+def serial(name):
+    return case(name, "serial")
+
+
+@pytest.fixture(scope="module")
+def spawned():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+@pytest.mark.filterwarnings("ignore::pymc_qapprox.AccuracyWarning")
+@pytest.mark.parametrize("name", ["q", "importance", "predictive", "many jobs"])
+def test_threads_and_processes_repeat_the_serial_run(name, spawned, monkeypatch):
+    monkeypatch.setattr(executors, "_WORTH_THREADS", 0)
+    with ThreadPoolExecutor(3) as threads:
+        for executor in (None, threads, spawned):
+            assert_identical(case(name, executor), serial(name))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_forked_workers_repeat_the_serial_run():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+        for name in ("q", "many jobs"):
+            assert_identical(case(name, pool), serial(name))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_qapprox.AccuracyWarning")
+def test_mcmc_repeats_the_serial_run(spawned):
+    design = example2(track={"delta": lambda look: look.mean("delta")})
+    options = {"method": "mcmc", "replicates": 7, "sampler": SHORT}
+    expected = run(design, responses(), executor="serial", **options)
+    assert_identical(run(design, responses(), executor=spawned, **options), expected)
+
+
+def test_a_custom_distribution_travels(spawned):
+    with pm.Model() as analysis:
+        mu = pm.Normal("mu")
+        pm.CustomDist("y", mu, logp=lambda y, mu: -((y - mu) ** 2) / 2, observed=[0.0, 1.0])
+    with pm.Model() as simulation:
+        pm.CustomDist("y", 0.1, dist=lambda mu, size: pm.Normal.dist(mu, size=size))
+    design = qa.Design(analysis, 200, success=lambda look: look.prob("mu", above=0) > 0.9)
+    expected = run(design, simulation, replicates=300, executor="serial")
+    assert_identical(run(design, simulation, replicates=300, executor=spawned), expected)
+
+
+def test_workers_see_the_users_module_as_it_is_now(spawned, tmp_path, monkeypatch):
+    (tmp_path / "protocol_rules.py").write_text(
+        "import functools\nLEVEL = 0.5\n@functools.cache\ndef level(): return LEVEL\n"
+        "def success(look): return look.prob('delta', above=0) >= level()"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    rules = importlib.import_module("protocol_rules")
+    rules.LEVEL = 0.9
+    for success in (rules.success, lambda look: rules.success(look)):
+        result = run(example2(success=success), responses(), replicates=17_000, executor=spawned)
+        assert_identical(result, serial("q"))
+    assert not cloudpickle.list_registry_pickle_by_value()
+
+
+def test_a_bambi_model_travels():
+    bambi = pytest.importorskip("bambi")
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"y": rng.normal(size=60), "treated": np.arange(60) % 2})
+    model = bambi.Model("y ~ treated", data)
+    design = qa.Design(
+        model, 200, arm=data["treated"], success=lambda look: look.prob("treated", above=0) > 0.9
+    )
+    expected = run(design, replicates=300, executor="serial")
+    assert_identical(run(design, replicates=300, executor=Immediate()), expected)
+
+
+def test_a_dask_cluster_repeats_the_serial_run_though_a_worker_is_killed(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    marker, parent = tmp_path / "killed", os.getpid()
+
+    def fatal(look):
+        # The last batch is the short one, so this comes when the others are done or under way.
+        chance = look.prob("delta", above=0)
+        if len(chance) == 2000 and os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return chance >= 0.9
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    options |= {"dashboard_address": None, "local_directory": str(tmp_path)}
+    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert_identical(case("many jobs", client), serial("many jobs"))
+        result = run(example2(success=fatal), responses(), replicates=17_000, executor=client)
+    assert marker.exists()
+    assert_identical(result, serial("q"))
+
+
+def test_an_error_in_a_rule_comes_back_as_itself(spawned):
+    class ProtocolError(Exception):
+        def __init__(self, section, line):
+            super().__init__(f"section {section}, line {line}")
+            self.section = section
+
+    def broken(look):
+        raise ProtocolError(4, 2)
+
+    with ThreadPoolExecutor(2) as threads:
+        for executor in (None, threads, spawned):
+            with pytest.raises(ProtocolError, match="section 4, line 2") as caught:
+                run(example2(success=broken), responses(), executor=executor)
+            assert caught.value.section == 4
+    with pytest.raises(ValueError, match="detla"):
+        run(example2(success=lambda look: look.mean("detla") > 0), responses(), executor=spawned)
+
+
+def test_a_rule_that_cannot_travel_is_explained():
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="cannot be sent"):
+        run(example2(success=lambda look: lock.locked()), responses(), executor=Immediate())
+
+
+@pytest.mark.parametrize("executor", ["threads", 4, ThreadPoolExecutor, object()])
+def test_anything_else_is_no_executor(executor):
+    with pytest.raises(TypeError, match="executor must be"):
+        run(example2(), responses(), executor=executor)
+
+
+def test_blas_has_one_thread_in_a_run_and_gets_the_others_back(spawned):
+    def blas(look=None):
+        found = threadpoolctl.threadpool_info()
+        return max([1] + [entry["num_threads"] for entry in found if entry["user_api"] == "blas"])
+
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as threads:
+        before = blas()
+        for executor in (threads, spawned):
+            result = run(example2(track={"blas": blas}), responses(), executor=executor)
+            assert oc(result, "blas") == 1
+        assert blas() == before
+
+
+def jobs(count, replicates=100):
+    return [
+        Job(example2(100 + n), responses(), Scenario(), "q", replicates, 1) for n in range(count)
+    ]
+
+
+def test_a_worker_prepares_each_job_once_and_keeps_its_models(monkeypatch):
+    prepared, prepare = [], Workshop.prepare
+    monkeypatch.setattr(Workshop, "prepare", lambda w, j: prepared.append(j) or prepare(w, j))
+    for _ in range(2):
+        run_jobs(jobs(2, 16_000), executor=Immediate(), progressbar=False)
+    copies = [job for job in prepared if job.simulation is not responses()]
+    assert len(copies) == 4
+    assert len({job.simulation for job in copies}) == 1
+    run_jobs(jobs(10), executor=Immediate(), progressbar=False)
+    assert len(shipping._SHELF._jobs) == shipping._KEPT_JOBS
+
+
+def test_finished_jobs_are_let_go(monkeypatch):
+    alive, counts, prepare = weakref.WeakSet(), [], Workshop.prepare
+
+    def watched(workshop, job):
+        alive.add(runner := prepare(workshop, job))
+        counts.append(len(alive))
+        return runner
+
+    monkeypatch.setattr(Workshop, "prepare", watched)
+    with ThreadPoolExecutor(2) as threads:
+        outcomes = run_jobs(jobs(20), executor=threads, progressbar=False)
+    assert [outcome.job.design.n for outcome in outcomes] == list(range(100, 120))
+    assert all(outcome.seconds > 0 for outcome in outcomes)
+    assert max(counts) <= 7  # two tasks per thread, one that each is leaving, and the new one
+
+
+def test_the_bar_shows_the_time_left_unless_it_is_off(monkeypatch, capfd):
+    monkeypatch.setattr(progress, "_WORTH_A_BAR", 0)
+    run(example2(), responses())
+    assert capfd.readouterr() == ("", "")
+    run(example2(), responses(), progressbar=True)
+    assert "10000/10000 trials, 0:00:00 left" in capfd.readouterr().err
