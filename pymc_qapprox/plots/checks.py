@@ -10,9 +10,9 @@ import numpy as np
 from pymc_qapprox.plots import style
 from pymc_qapprox.plots.frames import SCENARIO, choose_oc, groups, require, varying
 from pymc_qapprox.plots.style import COLORS, GRAY, Z
+from pymc_qapprox.results.audit import Audit
 from pymc_qapprox.results.comparison import Comparison
 from pymc_qapprox.results.misspecification import Misspecification
-from pymc_qapprox.results.record import Record as Audit
 from pymc_qapprox.validate import one_of
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def plot_audit(audit: Audit, oc: str | None = None, *, ax: Axes | None = None) -
     spread = f"τ = {overall['tau']:.2g} ({overall['tau_lower']:.2g} to {overall['tau_upper']:.2g})"
     entries = [
         (seen, "observed, with 95% Monte Carlo interval"),
-        (pooled, "estimated error, with credible interval"),
+        (pooled, "estimated error, with 95% credible interval"),
         (mean, f"δ = {overall['delta']:.2g}; {spread}"),
     ]
     style.legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1))

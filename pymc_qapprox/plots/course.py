@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_qapprox.plots import style
-from pymc_qapprox.plots.frames import SCENARIO, arguments, groups, require, select, varying
+from pymc_qapprox.plots.frames import groups, require, select, split, varying
 from pymc_qapprox.plots.style import GRAY, Z
 from pymc_qapprox.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_RUNS = 24
+MOST_RUNS = 24
 
 
 def _table(
@@ -24,13 +24,12 @@ def _table(
     """Return the chosen rows of a table, and the columns that tell its runs apart."""
     require(result, Result, "qa.simulate or qa.sweep, or a comparison's .q or .full")
     table = result._table(name, mcse=True)
-    keys = [*arguments(table), SCENARIO]
-    table = select(table, keys, scenario, where)
-    runs = table[varying(table[keys])]
-    if (count := len(groups(runs))) > _MOST_RUNS:
+    keys, table = split(select(table, list(split(table)[0]), scenario, where))
+    runs = keys[varying(keys)]
+    if (count := len(groups(runs))) > MOST_RUNS:
         raise ValueError(
             f"{count:,} scenarios and designs cannot be read in one plot. Choose at most "
-            f"{_MOST_RUNS} with scenario= or where=."
+            f"{MOST_RUNS} with scenario= or where=."
         )
     return table, runs
 
@@ -95,9 +94,8 @@ def plot_arms(
         As in `plot_oc`.
     """
     table, runs = _table(result, "by_arm", scenario, where)
-    columns = list(table.columns)
-    strata = columns[columns.index(SCENARIO) + 1 : columns.index("arm")]
-    keys = pd.concat([runs, table[strata]], axis=1)
+    strata = table.iloc[:, : list(table.columns).index("arm")]
+    keys = runs.join(strata, rsuffix=" (stratum)")
     places, arms = groups(keys), groups(table[["arm"]])
     position = np.zeros(len(table))
     for place, (_, rows) in enumerate(places):

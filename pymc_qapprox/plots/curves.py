@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from pymc_qapprox.plots import style
 from pymc_qapprox.plots.checks import plot_audit, plot_comparison, plot_misspecification
 from pymc_qapprox.plots.frames import SCENARIO, Points, groups, is_numeric, require
 from pymc_qapprox.plots.style import GRAY, Z
+from pymc_qapprox.results.audit import Audit
+from pymc_qapprox.results.calibration import Calibration
+from pymc_qapprox.results.comparison import Comparison
+from pymc_qapprox.results.misspecification import Misspecification
 from pymc_qapprox.results.record import Record
 from pymc_qapprox.validate import one_of
 
@@ -52,16 +57,11 @@ def plot_oc(
     ax : Axes, optional
     """
     require(result, Record, "qa.simulate or of a study")
-    kind = type(result).__name__
-    own: Any = {
-        "Comparison": plot_comparison,
-        "Audit": plot_audit,
-        "Misspecification": plot_misspecification,
-    }.get(kind)
-    if own or kind == "Calibration":
+    if own := _OWN_PLOTS.get(type(result)):
         if not (x is None and scenario is None and where is None):
+            kind = type(result).__name__
             raise ValueError(f"x, scenario and where do not apply to this {kind}. Leave them out.")
-        return own(result, oc, ax=ax) if own else _calibration(result, oc, ax)
+        return own(result, oc, ax=ax)
 
     points = Points.of(result, oc, scenario, where)
     x = points.natural_axis() if x is None else points.named("x", x)
@@ -111,19 +111,26 @@ def _finish(ax: Axes, x: str, oc: str) -> None:
     ax.grid(axis="y", linewidth=0.4, alpha=0.5)
 
 
-def _calibration(result: Any, oc: str | None, ax: Axes | None) -> Axes:
-    about, curve = result._about, result.curve().sort_values("value")
-    oc = one_of("oc", oc or about["oc"], [about["oc"]])
-    ax = style.axes(ax)
-    bars = ax.errorbar(
-        curve["value"], curve["estimate"], Z * curve["mcse"], capsize=3, **style.line(0)
-    )
-    target = ax.axhline(about["target"], color=GRAY, linestyle="--", linewidth=1)
+def _calibration(result: Calibration, oc: str | None, ax: Axes | None) -> Axes:
+    answer, curve = result.summary().iloc[0], result.curve()
+    oc = one_of("oc", oc or answer["oc"], [answer["oc"]])
+    ax, look = style.axes(ax), style.line(0) | {"capsize": 3}
+    bars = ax.errorbar(curve["value"], curve["estimate"], Z * curve["mcse"], **look)
+    target = ax.axhline(answer["target"], color=GRAY, linestyle="--", linewidth=1)
     value = ax.axvline(result.value, color="black", linestyle=":", linewidth=1.3)
-    names = "values tried", f"target {about['target']:g}", f"chosen: {style.shown(result.value)}"
+    limits = f"{answer['value_lower']:.5g} to {answer['value_upper']:.5g}"
+    names = "values tried", f"target {answer['target']:g}", f"{result.value:.6g} ({limits})"
     style.legend(ax, list(zip((bars, target, value), names, strict=True)))
-    _finish(ax, about.get("argument") or "Value of the design argument", oc)
+    _finish(ax, "Value of the design argument", oc)
     return ax
+
+
+_OWN_PLOTS: dict[type, Callable[..., Axes]] = {
+    Audit: plot_audit,
+    Calibration: _calibration,
+    Comparison: plot_comparison,
+    Misspecification: plot_misspecification,
+}
 
 
 def plot_heatmap(

@@ -30,6 +30,7 @@ def choose_oc(result: Record, table: pd.DataFrame, oc: str | None) -> str:
         return one_of("oc", oc, known)
     rules = result._about.get("design", {}).get("rules", ["success"])
     wanted = ["p_success"] * ("success" in rules or "early_success" in rules)
+    wanted += ["coverage"] * ("estimand" in table)
     wanted += [name for name in known if name not in STANDARD_OCS]
     wanted += ["p_futility"] * ("futility" in rules or "drop" in rules)
     return next(name for name in [*wanted, "expected_n", *known] if name in known)
@@ -40,16 +41,29 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" and bool(np.isfinite(column).all())
 
 
-def scenario_values(result: Record) -> pd.DataFrame:
+def table_of(result: Record, name: str) -> pd.DataFrame | None:
+    """Return a result's table of this name, or that of the run inside a study, if there is one."""
+    names = (prefix + name for prefix in ("", "q_", "full_", "check_"))
+    return next((result._tables[key] for key in names if key in result._tables), None)
+
+
+def split(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a table's columns up to `scenario`, and the rest under the names that `Result` uses."""
+    end = list(table.columns).index(SCENARIO) + 1
+    keys, own = table.iloc[:, :end], table.iloc[:, end:]
+    return keys, own.rename(columns={f"{key}_": key for key in keys} | {"n_at_look": "n"})
+
+
+def scenario_values(result: Record, column: str = "value") -> pd.DataFrame:
     """Return a row for each scenario and a column for each value. It is empty if none are kept."""
-    table = result._tables.get("scenarios", result._tables.get("q_scenarios"))
-    if table is None or not {SCENARIO, "variable", "value"} <= set(table):
+    table = table_of(result, "scenarios")
+    if table is None or SCENARIO not in table:
         return pd.DataFrame()
-    table = table.drop_duplicates([SCENARIO, "variable"])
-    rows, names = pd.factorize(table[SCENARIO])
-    columns, variables = pd.factorize(table["variable"])
+    keys, own = split(table)
+    rows, names = pd.factorize(keys[SCENARIO], use_na_sentinel=False)
+    columns, variables = pd.factorize(own["variable"])
     values = np.full((len(names), len(variables)), np.nan)
-    values[rows, columns] = table["value"]
+    values[rows, columns] = own[column]
     return pd.DataFrame(values, index=names, columns=variables)
 
 
@@ -88,12 +102,6 @@ def select(table: pd.DataFrame, keys: Sequence[str], scenario: Any, where: Any) 
     return table.reset_index(drop=True)
 
 
-def arguments(table: pd.DataFrame) -> list[str]:
-    """Return the design arguments that a sweep's table starts with."""
-    columns = list(table.columns)
-    return columns[: columns.index(SCENARIO)] if SCENARIO in columns else []
-
-
 @dataclass(frozen=True)
 class Points:
     """One OC's estimates, with everything that could tell them apart."""
@@ -109,18 +117,16 @@ class Points:
     @classmethod
     def of(cls, result: Record, oc: str | None, scenario: Any, where: Any) -> "Points":
         table = result.summary()
-        if not {"oc", "estimate", "mcse"} <= set(table):
+        if not {SCENARIO, "oc", "estimate", "mcse"} <= set(table):
             raise TypeError(
-                "This takes a result whose summary has the columns oc, estimate and mcse, such as "
+                "This takes a result whose summary has scenario, oc, estimate and mcse, such as "
                 f"that of qa.simulate or qa.sweep, not {type(result).__name__}."
             )
         oc = choose_oc(result, table, oc)
         keys = list(table.columns[: list(table.columns).index("oc")])
         table = select(table[table["oc"] == oc], keys, scenario, where)
         factors, values = table[keys], scenario_values(result)
-        if SCENARIO not in keys:
-            factors = factors.assign(**{SCENARIO: "all scenarios"})
-        elif len(values.columns):
+        if len(values.columns):
             values = values.iloc[values.index.get_indexer(table[SCENARIO])].reset_index(drop=True)
             values = values.rename(columns={key: f"{key} (in the scenario)" for key in keys})
             factors = pd.concat([factors, values], axis=1)
@@ -143,7 +149,7 @@ class Points:
         found = [name for name in self.arguments if name not in used]
         taken = [name for name in used if name in self.values or name == SCENARIO]
         for name in [*self.values, SCENARIO] if taken else [SCENARIO]:
-            if self._count([*taken, name]) > self._count(taken):
+            if name not in taken and self._count([*taken, name]) > self._count(taken):
                 taken.append(name)
                 found.append(name)
         return found
@@ -154,13 +160,14 @@ class Points:
         def rank(name: str) -> tuple[bool, int]:
             return is_numeric(self.factors[name]), self._count([name])
 
-        if self.arguments:
-            return max(self.arguments, key=rank)
+        if designed := [name for name in self.arguments if name != "estimand"]:
+            return max(designed, key=rank)
         if self.values:
             x = max(self.values, key=rank)
             rest = self.others([x])
             series = groups(self.factors[rest])
             # A line must join scenarios that differ in x alone, or in values that move with it.
+            rest = [name for name in rest if name not in self.arguments]
             if (
                 is_numeric(self.factors[x])
                 and SCENARIO not in rest

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -82,7 +83,7 @@ def plain(text: Any, width: int | None = None) -> str:
     """Return a whole label in the form that Matplotlib draws as it stands, wrapped to `width`."""
     from matplotlib import rcParams
 
-    text = shown(text)
+    text = re.sub("[\x00-\t\x0b-\x1f\ud800-\udfff]", " ", shown(text))  # SVG cannot hold these
     if width is not None and len(text) > width:
         text = textwrap.fill(text, width, max_lines=3, placeholder="…")
     parsed = "\\$" in text or text.count("$") > 1 or ("$" in text and "\n" in text)

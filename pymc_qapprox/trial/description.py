@@ -2,14 +2,14 @@
 
 import functools
 import importlib.metadata
-import inspect
 import platform
-import textwrap
 from dataclasses import asdict
 from typing import Any
 
+from pymc_qapprox.design.source import rule_text
 from pymc_qapprox.models.cache import read
 from pymc_qapprox.models.graph import as_model
+from pymc_qapprox.models.notation import statements
 from pymc_qapprox.trial.job import Job
 
 
@@ -24,21 +24,9 @@ def versions() -> dict[str, str]:
     return found
 
 
-@functools.lru_cache(maxsize=256)
-def _source(code: Any) -> str | None:
-    try:
-        return textwrap.dedent(inspect.getsource(code)).strip()
-    except (OSError, TypeError, SyntaxError):
-        return None
-
-
-def _rule_text(rule: Any) -> str:
-    code = getattr(rule, "__code__", None)
-    return (code and _source(code)) or getattr(rule, "__name__", type(rule).__name__)
-
-
-def _model_text(model: Any) -> str:
-    return read(model).once("text", model.str_repr)
+def _formulas(model: Any) -> list[dict[str, Any]]:
+    reading = read(model)
+    return reading.once("notation", lambda: statements(reading.graph))
 
 
 def describe(job: Job) -> dict[str, Any]:
@@ -57,6 +45,7 @@ def describe(job: Job) -> dict[str, Any]:
             "allocation": design._arms.shares.tolist(),
             "randomization": design.randomization,
             "strata": list(design.strata),
+            "names": dict(design.names),
             "external": external
             and {
                 "n": external.size,
@@ -64,8 +53,8 @@ def describe(job: Job) -> dict[str, Any]:
                 "arm": str(external.arm),
                 "used_by": external._users(list(design._models)),
             },
-            "rules": {name: _rule_text(rule) for name, rule in design._rules().items()},
+            "rules": {name: rule_text(rule) for name, rule in design._rules().items()},
         },
-        "analysis": {name: _model_text(model) for name, model in design._models.items()},
-        "simulation": None if simulation is None else _model_text(simulation),
+        "analysis": {name: _formulas(model) for name, model in design._models.items()},
+        "simulation": None if simulation is None else _formulas(simulation),
     }
