@@ -33,9 +33,10 @@ class Sweep(Result):
             kind = None if pd.api.types.is_numeric_dtype(table[dim]) else object
             coords[dim] = (dim, pd.Index(list(position), dtype=kind, tupleize_cols=False))
             places.append([position[label] for label in labels])
-        values = np.full((2, *(len(index) for _, index in coords.values())), np.nan)
-        values[:, *places] = table[["estimate", "mcse"]].to_numpy().T
-        return xr.Dataset({"estimate": (dims, values[0]), "mcse": (dims, values[1])}, coords)
+        values = np.full((*(len(index) for _, index in coords.values()), 2), np.nan)
+        values[tuple(np.array(places))] = table[["estimate", "mcse"]].to_numpy()
+        variables = {"estimate": (dims, values[..., 0]), "mcse": (dims, values[..., 1])}
+        return xr.Dataset(variables, coords)
 
     def _title(self) -> str:
         return f"{len(self._about['designs']):,} designs, each with {super()._title()}"

@@ -63,8 +63,8 @@ def assurance(
     scenario : dict, optional
         Values that stay fixed, whatever the prior has.
     draws : int
-        The chains are thinned evenly to about this many draws. Each costs one derivation. The others
-        enter through a regression of the OCs on the draws' values.
+        The chains are thinned evenly to about this many draws. Each costs one derivation. The
+        others enter through a regression of the OCs on the draws' values.
     replicates : int
         Simulated trials in all, rounded up so that every draw has as many.
     design, simulation, method, random_seed, executor, checkpoint, progressbar, sampler

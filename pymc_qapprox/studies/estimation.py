@@ -108,7 +108,7 @@ def estimation(
     }
     about = describe(plain[0]) | {"estimand": estimand, "estimator": estimator, "prob": prob}
     about |= {"model": model, "seconds": time.perf_counter() - start, "warnings": doubts(outcomes)}
-    warn_once(about["warnings"], method)
+    warn_once(doubts(outcomes), method)
     return Estimation(tables, about)
 
 

@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import pymc_qapprox as qa
+from pymc_qapprox.studies.search import Curve, find_crossing
+from tests.studies.normal_trials import QUIET, means, outcomes, z, z_test
+from tests.trials import example2, oc, responses
+
+Z = stats.norm.ppf
+
+
+@pytest.fixture(scope="module")
+def sized():
+    return qa.calibrate(z_test, (10, 5000), outcomes(), {"effect": 0.3}, target=0.8, **QUIET)
+
+
+def test_textbook_sample_size(sized):
+    assert isinstance(sized.value, int)
+    assert sized.value == pytest.approx(4 * (Z(0.975) + Z(0.8)) ** 2 / 0.3**2, rel=0.02)
+    assert sized.design.n == sized.value
+    curve = sized.curve().set_index("value")["estimate"]
+    assert curve[sized.value - 1] < 0.8 <= curve[sized.value]
+
+
+def test_the_check_has_fresh_random_numbers(sized):
+    row = sized.summary().iloc[0]
+    assert row["estimate"] == oc(sized.check) == pytest.approx(0.8, abs=6 * row["mcse"])
+    assert row["estimate"] != sized.curve().set_index("value")["estimate"][sized.value]
+    assert sized.check.random_seed != sized.random_seed == 1
+
+
+def test_pococks_boundary_for_five_looks():
+    def make(bound):
+        rule = lambda look: np.abs(z(look)) > bound  # noqa: E731
+        looks = range(40, 201, 40)
+        return qa.Design(means(), looks, allocation=[1, 1], early_success=rule, success=rule)
+
+    found = qa.calibrate(make, (1.5, 4.0), outcomes(), {"effect": 0.0}, target=0.05, **QUIET)
+    assert found.value == pytest.approx(2.413, abs=0.03)  # Pocock (1977), two-sided 5%
+    assert found.value == pytest.approx(2.413, abs=4 * found.summary()["value_mcse"].item())
+
+
+def test_the_standard_error_is_the_delta_methods(sized):
+    # n is proportional to (z₀.₉₇₅ + z)², where z is the power on the z scale.
+    z_error = np.sqrt(0.8 * 0.2 / sized.check.replicates) / stats.norm.pdf(Z(0.8))
+    expected = 2 * sized.value * z_error / (Z(0.975) + Z(0.8))
+    assert sized.summary()["value_mcse"].item() == pytest.approx(expected, rel=0.3)
+
+
+def test_intervals_cover_the_true_threshold():
+    covered = 0
+    for seed in range(300):
+        null = np.random.default_rng(seed).standard_normal(20_000)
+        run = lambda bound, count, null=null: ((null[:count] > bound).mean(), 0.0)  # noqa: E731
+        pilot, final = (Curve(run, count, 0.025, -1, True, False) for count in (2000, 20_000))
+        lower, upper = find_crossing(pilot, final, 0.0, 5.0).interval
+        covered += lower <= Z(0.975) <= upper
+    assert covered / 300 == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 300))
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(st.integers(2, 10**6), st.sampled_from([1, -1]), st.floats(0.2, 3), st.booleans())
+def test_an_exact_curve_gives_the_first_whole_number_that_reaches_it(answer, sign, bend, noisy):
+    run = lambda x, _: (sign * x**bend, 0.01 * x**bend * noisy)  # noqa: E731
+    curve = Curve(run, 100, sign * (answer - 0.5) ** bend, sign, False, True)
+    found = find_crossing(curve, curve, 1, 10**6)
+    assert found.interval[0] <= found.value == answer <= found.interval[1]
+
+
+def test_an_oc_that_is_no_probability():
+    def make(bound):
+        return z_test([100, 200], futility=lambda look: z(look) < bound)
+
+    options = {"oc": "expected_n", "target": 130, "method": "importance", "replicates": 600}
+    found = qa.calibrate(make, (-2.0, 2.0), outcomes(), {"effect": 0.0}, **options, **QUIET)
+    assert found.value == pytest.approx(Z(0.7), abs=4 * found.summary()["value_mcse"].item())
+
+
+def test_a_tracked_oc_without_noise():
+    def make(n):
+        return z_test(n, track={"sd": lambda look: look.sd("effect")})
+
+    options = {"oc": "sd", "target": 0.10005, "replicates": 100}
+    assert qa.calibrate(make, (10, 2000), outcomes(), **options, **QUIET).value == 400
+
+
+def test_a_jump_past_the_target_is_reported():
+    def make(bound):
+        return z_test(100, bound=np.floor(bound))
+
+    with pytest.warns(qa.AccuracyWarning, match="jumps past the target 0.05 at 2"):
+        found = qa.calibrate(
+            make, (0.0, 3.5), outcomes(), {"effect": 0}, target=0.05, replicates=4000, **QUIET
+        )
+    assert found.value == pytest.approx(2, abs=1e-4)
+
+
+def test_only_the_answer_must_suit_q():
+    found = qa.calibrate(example2, (10, 2000), responses(), target=0.9, replicates=2000, **QUIET)
+    assert found.curve()["value"].min() == 10
+    assert found.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("bounds", "ends"),
+    [((10, 50), r"0\.0\d+ .* at 10 and 0\.1\d+ .* at 50"), ((900, 1000), "at 900")],
+)
+def test_a_target_outside_the_bounds(bounds, ends):
+    with pytest.raises(ValueError, match=f"outside the bounds: p_success is .*{ends}"):
+        qa.calibrate(z_test, bounds, outcomes(), target=0.8, **QUIET)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"bounds": (50, 10)}, ValueError, "lower one first"),
+        ({"bounds": (1, np.inf)}, ValueError, "finite"),
+        ({"bounds": 50}, TypeError, "two numbers"),
+        ({"target": 80}, ValueError, "between 0 and 1"),
+        ({"oc": "power"}, ValueError, "p_success"),
+        ({"make_design": z_test(100)}, TypeError, "make_design must be a function"),
+    ],
+)
+def test_bad_input(changes, error, message):
+    usual = {"make_design": z_test, "bounds": (10, 50), "simulation": outcomes(), "target": 0.8}
+    with pytest.raises(error, match=message):
+        qa.calibrate(**usual | changes, **QUIET)
+
+
+def test_a_loaded_calibration_has_its_value_but_no_design(sized, tmp_path):
+    sized.to_netcdf(tmp_path / "sized.nc")
+    loaded = qa.load(tmp_path / "sized.nc")
+    assert repr(loaded) == repr(sized)
+    pd.testing.assert_frame_equal(loaded.check.by_arm(), sized.check.by_arm())
+    with pytest.raises(AttributeError, match=rf"Call make_design\({sized.value}\)"):
+        _ = loaded.design
+
+
+def test_a_checkpoint_serves_the_whole_search(tmp_path):
+    options = {"target": 0.8, "replicates": 1000, "checkpoint": tmp_path / "saved"}
+    first, again = (qa.calibrate(z_test, (10, 5000), outcomes(), **options) for _ in range(2))
+    pd.testing.assert_frame_equal(first.curve(), again.curve())
