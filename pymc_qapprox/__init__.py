@@ -9,10 +9,32 @@ from pymc_qapprox.design.external import External
 from pymc_qapprox.design.weights import allocation_weights
 from pymc_qapprox.errors import AccuracyWarning, UnsupportedModelError
 from pymc_qapprox.methods.mcmc import Sampler
+from pymc_qapprox.plots import (
+    plot_arms,
+    plot_audit,
+    plot_centers,
+    plot_comparison,
+    plot_curvature,
+    plot_heatmap,
+    plot_likelihood,
+    plot_looks,
+    plot_misspecification,
+    plot_oc,
+    plot_posteriors,
+    report,
+)
 from pymc_qapprox.results.result import Result
+from pymc_qapprox.results.storage import load
+from pymc_qapprox.studies.assurance import assurance
+from pymc_qapprox.studies.audit import audit
+from pymc_qapprox.studies.calibrate import calibrate
 from pymc_qapprox.studies.compare import compare
+from pymc_qapprox.studies.confirm import confirm
 from pymc_qapprox.studies.derive import derive
+from pymc_qapprox.studies.estimation import estimation
+from pymc_qapprox.studies.misspecification import Departure, misspecification
 from pymc_qapprox.studies.replicate import draw_replicate
+from pymc_qapprox.studies.sweep import scenario_grid, sweep
 from pymc_qapprox.trial.look import Look
 from pymc_qapprox.trial.simulate import simulate
 
@@ -20,6 +42,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Departure",
     "Design",
     "External",
     "Look",
@@ -27,10 +50,31 @@ __all__ = [
     "Sampler",
     "UnsupportedModelError",
     "allocation_weights",
+    "assurance",
+    "audit",
+    "calibrate",
     "compare",
+    "confirm",
     "derive",
     "draw_replicate",
+    "estimation",
+    "load",
+    "misspecification",
     "obrien_fleming",
+    "plot_arms",
+    "plot_audit",
+    "plot_centers",
+    "plot_comparison",
+    "plot_curvature",
+    "plot_heatmap",
+    "plot_likelihood",
+    "plot_looks",
+    "plot_misspecification",
+    "plot_oc",
+    "plot_posteriors",
     "pocock",
+    "report",
+    "scenario_grid",
     "simulate",
+    "sweep",
 ]

@@ -86,7 +86,8 @@ def maximize(
         converged[moved] = np.einsum("td,td->t", steps, gradient[better]) < tolerance
         longest = np.abs(steps[:, capped]).max(1, initial=_LONGEST_STEP)
         step[:, moved] = steps.T * (_LONGEST_STEP / longest)
-        halvings[moved], taken[moved] = 0, taken[moved] + 1
+        halvings[moved] = 0
+        taken[live] += 1
         going = (halvings[live] < 40) & (taken[live] < iterations) & np.isfinite(value[live])
         live = live[going & ~converged[live]]
     point[free] += step * converged

@@ -1,10 +1,13 @@
 """The models and designs of the paper's examples, which several test modules share."""
 
 import functools
+import warnings
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from scipy import special, stats
 
 import pymc_qapprox as qa
 
@@ -121,3 +124,49 @@ def example4():
         adapt=lambda look: look.prob_best("eta"),
     )
     return design, simulation
+
+
+def wald(name, sign=1):
+    """The one-sided 2.5% test that a variable is positive, on its posterior."""
+    return lambda look: look.prob(name, **{"above" if sign > 0 else "below": 0}) > 0.975
+
+
+def power(effect, stderr):
+    """The closed form for that test, where the posterior is normal and the prior is vague."""
+    return stats.norm.cdf(np.abs(effect) / stderr - stats.norm.ppf(0.975))
+
+
+def run_briefly_by_mcmc(design, simulation=None, scenarios=None, replicates=1, method="mcmc"):
+    """Run PyMC's own NUTS for a few draws, on its Python backend, which needs no compiling."""
+    sampler = qa.Sampler(draws=15, tune=30, chains=2, nuts_sampler="pymc")
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return run(
+            design, simulation, scenarios, method=method, replicates=replicates, sampler=sampler
+        )
+
+
+def diagnostic(result, name):
+    table = result.diagnostics()
+    return table.loc[table["diagnostic"] == name, "value"].to_numpy()
+
+
+@functools.lru_cache(maxsize=4)
+def _treated_is_better(n, control_prior):
+    nodes, weights = special.roots_legendre(400)
+    nodes, weights = (nodes + 1) / 2, weights / 2
+    y0, y1 = (np.arange(size + 1)[:, None] for size in n)
+    prior = sum(w * stats.beta.pdf(nodes, a, b) for w, a, b in control_prior)
+    control = stats.binom.pmf(y0, n[0], nodes) * prior * weights
+    # A Beta(y + 1, n − y + 1) exceeds x as often as a Binomial(n + 1, x) is at most y.
+    treated = np.cumsum(stats.binom.pmf(y1, n[1] + 1, nodes), axis=0)
+    return control / control.sum(1, keepdims=True) @ treated.T
+
+
+def exact_two_arm(n, rates, threshold, control_prior=((1.0, 1, 1),)):
+    """Enumerate P(P(treated > control) ≥ threshold), for Beta(1, 1) and a Beta mixture prior."""
+    succeeds = _treated_is_better(tuple(n), tuple(control_prior)) >= threshold
+    control, treated = (
+        stats.binom.pmf(np.arange(m + 1), m, p) for m, p in zip(n, rates, strict=True)
+    )
+    return control @ succeeds @ treated

@@ -5,8 +5,9 @@ import pandas as pd
 
 from pymc_qapprox.arrays import Array, Patients, take
 from pymc_qapprox.asymptotics.population import Group, Population, check_column
+from pymc_qapprox.asymptotics.projection import search_start
 from pymc_qapprox.design.design import Design
-from pymc_qapprox.errors import quoted, suggestion
+from pymc_qapprox.errors import quoted
 from pymc_qapprox.models.analysis import Analysis
 from pymc_qapprox.models.graph import find_name
 from pymc_qapprox.models.layout import ARM
@@ -45,7 +46,9 @@ def real_patients(design: Design, population: Population) -> Patients | None:
                 own[name] = _column(design, analysis, name, uses[0][0].own.shape[1:])
                 check_column(match, name, own[name], "external data")
         patients |= own
-        _check_categories(analysis, patients, own, typical.patients)
+        if not analysis.terms.obstacles:
+            _check_categories(analysis, patients, own, typical.patients)
+            _check_outcomes(analysis, patients, frame.index)
     return patients
 
 
@@ -61,7 +64,10 @@ def _column(design: Design, analysis: Analysis, name: str, shape: tuple[int, ...
     tried = [name, design.names.get(name, name), *(site.data_names if site else ())]
     header = next(filter(None, (find_name(candidate, headers) for candidate in tried)), None)
     if header is None:
-        raise ValueError(f"External's data has no column {name!r}. {suggestion(name, headers)}")
+        raise ValueError(
+            f"External's data has no column {name!r}, which the analysis reads. Add it, or rename "
+            f"one of its columns: {quoted(headers, 20)}."
+        )
     if headers.count(header) > 1:
         raise ValueError(f"External's data has several columns named {header!r}. Keep one.")
     series = frame[header]
@@ -104,7 +110,7 @@ def _check_categories(
     weights = np.ones(len(patients[ARM]))
     for name, values in own.items():
         is_index = not analysis.terms.needs[name][0][0].variable.dtype.startswith("float")
-        if name in analysis.outcomes or not is_index or analysis.terms.obstacles:
+        if name in analysis.outcomes or not is_index:
             continue
         alone = patients | {
             n: np.resize(trial[n][:1], x.shape) for n, x in own.items() if n != name and n in trial
@@ -120,3 +126,13 @@ def _check_categories(
                 f"{values.max():g}, and the model has no parameter for some of them. Recode or drop "
                 "those patients, or add the category to the model."
             )
+
+
+def _check_outcomes(analysis: Analysis, patients: Patients, index: pd.Index) -> None:
+    allowed = search_start(analysis, patients, np.full(len(index), 1 / len(index)))[1]
+    if not allowed.all():
+        raise ValueError(
+            f"In the rows {quoted(index[~allowed])} of External's data, the outcome "
+            f"{quoted(analysis.outcomes)} is outside the support of the analysis model. Recode or "
+            "drop those patients."
+        )

@@ -96,8 +96,7 @@ class Limit:
     def __init__(self, cells: Cells, counts: Array) -> None:
         self.cells, self.counts = cells, counts
         self.analyses = cells.population.analyses
-        for analysis in self.analyses.values():
-            analysis.require_regular()
+        cells.population.match.require_regular()
         self.z_error = self.variance_error = 0.0
         """The error of integration: in any z statistic, and in any variance, relative to it."""
         self._projections: dict[str, Projection] = {}

@@ -126,6 +126,11 @@ class Match:
                 f"{count} rows. Give one label per row."
             )
 
+    def require_regular(self) -> None:
+        """Refuse models for which the asymptotic theory does not hold."""
+        for analysis in self.analyses.values():
+            analysis.require_regular()
+
     def borrowed(self, analysis: Analysis) -> list[Any]:
         """Return the inputs, with their groups, that an analysis takes from its own rows."""
         return [

@@ -198,7 +198,11 @@ class Population:
         for name, role in match.supplied.items():
             patients[name] = np.full(state.count, getattr(group, role))
         for name, found in source.outputs.items():
-            patients[name] = np.moveaxis(source.generator.outputs[found](state)[..., 0, :], -1, 0)
+            # A distortion may have replaced, by name, a variable that has no law of its own.
+            values = state.known.get(found)
+            if values is None:
+                values = source.generator.outputs[found](state)[..., 0, :]
+            patients[name] = np.moveaxis(values, -1, 0)
             check_column(match, name, patients[name])
         for name in (match.outputs.keys() | set(match.strata)) - patients.keys():
             # Another arm's variables, which the likelihood masks, and pilot data used as strata.
@@ -317,15 +321,14 @@ def _given(analysis: Analysis, reference: Patients) -> Analysis:
     parameters = analysis.parameters
     point = parameters.start + np.random.default_rng(0).normal(0, 0.01, parameters.size)
     rows = analysis.rows(take(reference, slice(None, None, 97)), np.ones(len(range(0, count, 97))))
+    pairs = list(zip(bound.summaries(), reordered.summaries(), strict=True))
     if not analysis.terms.latent:
-        first, second = (
-            a.free_likelihood(point[:, None, None], rows) + a.free_prior(point[:, None, None])
-            for a in (bound, reordered)
+        first, second = (a.free_likelihood(point[:, None, None], rows) for a in (bound, reordered))
+        pairs.append((first, second))
+    if not all(np.allclose(x, y, rtol=1e-3) for x, y in pairs if x.shape == y.shape):
+        raise UnsupportedModelError(
+            f"The model reads {quoted(analysis.summarized())} across rows in a way that depends "
+            "on their number or order, so its rows depend on each other. Compute that covariate "
+            "in the simulation model, and take it as pm.Data."
         )
-        if not np.allclose(first, second, rtol=1e-3):
-            raise UnsupportedModelError(
-                f"The model reads {quoted(analysis.summarized())} across rows in a way that depends "
-                "on their number or order, so its rows depend on each other. Compute that covariate "
-                "in the simulation model, and take it as pm.Data."
-            )
     return bound

@@ -37,30 +37,36 @@ def pooled(nodes: Sequence[Nodes], counts: Array) -> tuple[Patients, Array]:
     return concatenate(parts), weights / weights.sum()
 
 
-def starting_point(analysis: Analysis, patients: Patients, weights: Array) -> tuple[Array, Array]:
-    """Return a point with nothing special about it, and which of the nodes it allows.
-
-    Refuses patients that the model cannot take. Nodes of negligible weight are let go: in the far
-    tails they may round onto the edge of the support.
-    """
+def search_start(analysis: Analysis, patients: Patients, weights: Array) -> tuple[Array, Array]:
+    """Return a point with nothing special about it, and which of the patients it allows."""
     parameters, rows = analysis.parameters, analysis.rows(patients, weights)
     jitter = np.random.default_rng(0).uniform(0.5, 1.0, parameters.size)
     jitter *= np.resize([1, -1, -1, 1, 1], parameters.size)
-    allowed = np.zeros(len(weights), dtype=bool)
-    for spread in (0.1, 1e-3, 1e-6, -0.1, 0.0, 1.0, -1.0):
+    tried = []
+    for spread in (0.1, 1e-3, 1e-6, -0.1, 1.0, -1.0, 0.0):
         point = parameters.start + spread * jitter
         try:
             logp = analysis.free_likelihood.by_row(point[:, None, None], rows)[:, 0, 0]
         except IndexError as error:
             raise ValueError(_bad_index(analysis, patients, error)) from error
-        if weights[~np.isfinite(logp)].sum() < _NEGLIGIBLE and np.all(
-            logp[np.isfinite(logp)] > -1e4
-        ):
-            return point, np.isfinite(logp)
-        if weights @ np.isfinite(logp) >= weights @ allowed and spread not in (1.0, -1.0):
-            best, allowed = point, np.isfinite(logp)
+        allowed = np.isfinite(logp)
+        lost = weights[~allowed].sum()
+        # A covariate in large units turns a small jitter into a hopeless start.
+        fit = float(weights[allowed] @ np.abs(logp[allowed]))
+        if lost < _NEGLIGIBLE and fit < 30:
+            return point, allowed
+        tried.append((max(lost, _NEGLIGIBLE), spread == 0, round(np.log(fit + 1)), point, allowed))
+    return min(tried, key=lambda entry: entry[:3])[3:]
+
+
+def starting_point(analysis: Analysis, patients: Patients, weights: Array) -> tuple[Array, Array]:
+    """Return `search_start`'s answer, unless the model cannot take the patients.
+
+    Nodes of negligible weight are let go: in the far tails they may round onto the support's edge.
+    """
+    point, allowed = search_start(analysis, patients, weights)
     if weights[~allowed].sum() < _NEGLIGIBLE:
-        return best, allowed
+        return point, allowed
     worst = np.argmax(weights * ~allowed)
     example = {
         name: patients[name][worst].tolist() for name in analysis.terms.needs if name in patients
@@ -193,11 +199,16 @@ def _trouble(
 
 
 def _check_independence(analysis: Analysis, rows: Rows, point: Array) -> None:
-    """Check that each row's log-likelihood is the same alone as among the others."""
+    """Check that each row's log-likelihood and score are the same alone as among the others."""
     some = np.random.default_rng(0).integers(len(rows), size=13)
     density, points = analysis.free_likelihood, point[:, None, None]
-    together = density.by_row(points, rows.part(some))[:, 0, 0]
-    apart = Rows({k: np.moveaxis(x[some, ..., 0], 0, -1)[None] for k, x in rows.columns.items()})
+    rows = Rows(rows.part(some).columns, np.linspace(1, 2, len(some))[:, None])
+    apart = Rows({k: np.moveaxis(x[..., 0], 0, -1)[None] for k, x in rows.columns.items()})
+    together = density.by_row(points, rows)[:, 0, 0]
     alone = density.by_row(np.repeat(points, len(some), 1), apart)[0, :, 0]
-    if not np.allclose(together, alone, rtol=1e-8):
+    scores = rows.weights * density.scores(point[:, None], rows)[:, 0]
+    mismatch = np.abs(density.gradient(points, rows)[:, 0, 0] - scores.sum(0))
+    if not np.allclose(together, alone, rtol=1e-8) or np.any(
+        mismatch > 1e-6 * np.abs(scores).sum(0) + 1e-12
+    ):
         raise UnsupportedModelError(obstacles.dependent(analysis.outcomes[0]))

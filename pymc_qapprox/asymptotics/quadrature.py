@@ -19,7 +19,9 @@ from pymc_qapprox.models.generator import State
 from pymc_qapprox.points import levels
 
 # By level: the nodes per continuous variable, the Sobol points, and the most nodes in all.
-_NODES = (10, 20, 40, 320, 2560, 40960)
+# No two rules in a row share a node or a cut between nodes, or a step in the integrand could make
+# both wrong alike.
+_NODES = (11, 20, 33, 318, 2578, 40010)
 _POINTS = (2**9, 2**11, 2**13, 2**15, 2**17, 2**18)
 _BUDGET = (2**14, 2**16, 2**18, 2**19, 2**19, 2**19)
 LEVELS = len(_NODES)
@@ -39,7 +41,8 @@ def uniform_rule(count: int) -> Rule:
     if count <= 40:
         z, weights = special.roots_hermitenorm(count)
     else:
-        z = (np.arange(count) + 0.5) / count * 15 - 7.5
+        # Finer rules also reach further, so that an infinite variance shows as a disagreement.
+        z = ((np.arange(count) + 0.5) / count * 2 - 1) * (5 + 0.28 * np.log(count))
         weights = np.exp(-(z**2) / 2)
     kept = np.abs(z) < 8
     return special.ndtr(z[kept]), weights[kept] / weights[kept].sum()

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.asymptotics.matching import Match, Source
 from pymc_qapprox.design.scenarios import Scenario
-from pymc_qapprox.errors import quoted, suggestion
+from pymc_qapprox.errors import UnsupportedModelError, quoted, suggestion
 from pymc_qapprox.linalg import spectrum
 from pymc_qapprox.models.generator import Key
 from pymc_qapprox.models.graph import Graph, find_name, short_name
@@ -66,9 +66,9 @@ def apply_scenario(match: Match, scenario: Scenario) -> Setting:
     ]
     mode = match.truth.once("mode", lambda: _posterior_mode(graph)) if gaps else {}
     if mode is None:
-        raise ValueError(
-            f"The model's own data give no posterior mode, from which {quoted(gaps)} would be taken. "
-            "Set them in the scenario."
+        raise UnsupportedModelError(
+            f"The model's own data give no smooth posterior mode, from which {quoted(gaps)} would "
+            "be taken. (A centered hierarchical prior often has none.) Set them in the scenario."
         )
     used = {}
     for name in [*inputs, *(n for n in whole if n not in inputs)]:
@@ -169,7 +169,7 @@ def _posterior_mode(graph: Graph) -> dict[str, Array] | None:
             (parameters.start + spread * jitter)[:, None],
             logarithmic=parameters.constrained,
             tolerance=1e-12,
-            iterations=300,
+            iterations=200,
         )
         if found.converged[0] and spectrum(found.curvature[0])[0].min() > -1e-6:
             values = parameters.unpack(parameters.constrain(found.point)[..., None])

@@ -203,7 +203,10 @@ class Continuous(Variate):
     def quantile(self, state: State, levels: Array) -> Array:
         """Return the uncensored variable's quantiles, for levels `(..., 1, patients)`."""
         if self.law.icdf is not None:
-            return self.law.icdf(state, levels)
+            values = self.law.icdf(state, levels)
+            # Some quantile functions fail at an infinite bound where the logcdf does not.
+            if self.law.logcdf is None or np.isfinite(values).all():
+                return values
         if self.law.logcdf is not None:
             return self._inverted(state, levels)
         parts = [self._tabulated(state.take(np.arange(state.count)[some]), levels[..., some])

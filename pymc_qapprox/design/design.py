@@ -48,7 +48,8 @@ class Design:
         Whether it stops at an earlier look. If both hold, success wins.
     drop : rule, optional
         Which arms to drop, `(..., arms)`. It is applied at every look, again and again until
-        nothing changes. Dropping every arm is a futility stop.
+        nothing changes. Dropping every arm is a futility stop. To stop when only the control is
+        left, add `futility=lambda look: ~look.active[..., 1:].any(-1)`.
     adapt : rule, optional
         The next stage's weights, `(..., arms)` or `(..., *strata levels, arms)`.
     select : rule, optional

@@ -66,7 +66,8 @@ def _share(raw: Array, sharing: Array, total: Array, floor: float, ceiling: Arra
         weights = raw * sharing
         weights = np.where(weights.sum(-1, keepdims=True) > 0, weights, sharing)
         rest = total - (result * ~sharing).sum(-1, keepdims=True)
-        shares = rest * weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300)
+        summed = weights.sum(-1, keepdims=True)
+        shares = rest * (weights / np.where(summed > 0, summed, 1))
         limited = np.clip(shares, floor, ceiling)
         excess = np.where(sharing, limited - shares, 0.0)
         result = np.where(sharing, limited, result)

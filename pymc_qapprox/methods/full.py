@@ -23,9 +23,6 @@ class FullMethod:
     def __init__(self, cells: Cells, nuts: bool, sampler: Sampler, coupled: bool = False) -> None:
         self.cells, self.nuts, self.sampler = cells, nuts, sampler
         analyses = cells.population.analyses
-        if not nuts:
-            for analysis in analyses.values():
-                analysis.require_regular()
         self.enrollment = Enrollment(cells, coupled)
         self.fitters = {model: Fitter(cells, model) for model in analyses}
         size = max(analysis.parameters.size for analysis in analyses.values())

@@ -18,7 +18,7 @@ from pymc_qapprox.models.likelihood import Likelihood, read_likelihood
 from pymc_qapprox.models.parameters import Parameters
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.quantity import Formula, Quantity
-from pymc_qapprox.models.rows import N_OWN_ROWS, RowLifter
+from pymc_qapprox.models.rows import N_OWN_ROWS, N_ROWS, RowLifter
 from pymc_qapprox.models.surgery import (
     LOCK,
     Variable,
@@ -108,6 +108,18 @@ class Analysis:
         read = self.once("read", lambda: set(ancestors(outputs)))
         variables = self.graph.variables
         return {name: variables[name] for name in self.terms.needs if variables[name] in read}
+
+    def summaries(self) -> list[Array]:
+        """Return what the density computes from whole columns of data alone, such as `x.mean()`."""
+        outputs = [self.terms.logp, self.log_prior]
+        moving = [site.value for site in self.parameters.sites] + [*self.terms.latent.values()]
+        varying = descendants(
+            outputs, moving + [c.variable for c, _ in self.terms.inputs] + [N_ROWS]
+        )
+        summarizing = descendants(outputs, list(self.summarized().values()))
+        inputs = [x for v in varying if v.owner for x in v.owner.inputs]
+        example = Example(self.data)
+        return [example(x) for x in inputs if x in summarizing and x not in varying]
 
     def given(self, reference: Mapping[str, Array]) -> "Analysis":
         """Return a copy in which summaries read the `reference` patients, not the placeholders."""

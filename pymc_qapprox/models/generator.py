@@ -234,7 +234,7 @@ class Generator:
         if not law.discrete:
             level = self._argument(key, "float64")
             law.icdf = self._function(_quantile, dist, level, name)
-            if (law.icdf is None or law.bounds) and not law.joint:
+            if not law.joint:
                 law.logcdf = self._function(pm.logcdf, dist, value, name)
         if isinstance(op, RandomVariable):
             law.sampler = op.rng_fn

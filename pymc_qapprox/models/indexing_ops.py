@@ -6,6 +6,17 @@ from typing import Any
 import numpy as np
 
 from pymc_qapprox.arrays import Array
+from pymc_qapprox.errors import UnsupportedModelError
+
+
+def single(value: Array) -> Any:
+    """Return a scalar that decides a shape, and so must be the same throughout the batch."""
+    if value.size > 1 and np.any(value != value.flat[0]):
+        raise UnsupportedModelError(
+            "The model has a slice or a range whose length differs from patient to patient, or "
+            "depends on a parameter. Use a mask of fixed length instead."
+        )
+    return value.flat[0].item()
 
 
 def _whole(index: Any) -> Any:
@@ -23,7 +34,7 @@ def _indices(op: Any, inputs: Sequence[Any]) -> list[Any]:
         return list(values)
 
     def bound(entry: Any) -> int | None:
-        return None if entry is None else next(values).item()
+        return None if entry is None else single(next(values))
 
     return [
         slice(bound(entry.start), bound(entry.stop), bound(entry.step))

@@ -172,7 +172,11 @@ class Nuts:
         result, divergences = np.empty((chains, draws, parameters.size)), 0
         for chain in range(chains):
             step.sampling_state = copy.deepcopy(self._fresh)
-            step.set_rng(np.random.default_rng(rng.integers(2**63)))
+            own = np.random.default_rng(rng.integers(2**63))
+            if hasattr(step, "setup_chain"):  # PyMC 6
+                step.setup_chain(own, tune, draws)
+            else:
+                step.set_rng(own)
             point = dict(self._start)
             for iteration in range(-tune, draws):
                 if iteration == 0:

@@ -132,7 +132,7 @@ class Parameters:
         return self._map(1, self.declared, declared)
 
     def _map(self, which: int, root: Variable, vectors: Array) -> Array:
-        if not self.constrained.any():
+        if not self.constrained.any() or not vectors.size:
             return vectors
         flat = vectors.reshape(self.size, 1, -1)
         return self._programs[which](self.graph.values | {root: flat})[0].reshape(vectors.shape)

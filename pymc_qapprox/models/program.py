@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import constant
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.errors import UnsupportedModelError
@@ -153,29 +154,27 @@ class Example:
         return list(result) if len(node.outputs) > 1 else [result]
 
     def _typical(self, node: Any) -> None:
-        for output in node.outputs:
-            self.values[output] = None
+        self.values.update(dict.fromkeys(node.outputs))
+        composite = hasattr(node.op, "inner_outputs")
         for position, output in enumerate(node.outputs):
             if not is_random(output):
                 continue
-            if None not in output.type.shape:
-                self.values[output] = unbatched(np.zeros(output.type.shape, output.dtype))
-            elif not hasattr(node.op, "inner_outputs"):
-                shapes = [tuple(x.shape) if hasattr(x, "ndim") else None for x in node.inputs]
-                lengths = _inferred_shapes(node, shapes)[position]
-                shape = [int(self(length).item()) for length in lengths]
-                self.values[output] = unbatched(np.zeros(shape, output.dtype))
             try:
-                typical = self(inlined([support_point(output)])[0])
+                (typical,) = inlined([support_point(output)])
             except NotImplementedError:
-                if self.values[output] is None:
-                    self.values[output] = self(inlined([inner_graph(node)[position]])[0])
-                continue
-            zeros = self.values[output]
-            self.values[output] = typical if zeros is None else typical + zeros
+                typical = inlined(inner_graph(node))[position] if composite else constant(0)
+            zeros = np.zeros((1, 1), dtype=np.int64)
+            if not composite or output in set(ancestors([typical])):
+                zeros = unbatched(np.zeros(self._inferred_shape(node, position), output.dtype))
+            self.values[output] = zeros
+            self.values[output] = self(typical) + zeros
 
-
-def _inferred_shapes(node: Any, shapes: Sequence[Any]) -> Sequence[Any]:
-    """Call `infer_shape`, which lost its first argument in PyTensor 3."""
-    takes_graph = "fgraph" in inspect.signature(node.op.infer_shape).parameters
-    return node.op.infer_shape(*[None] * takes_graph, node, shapes)
+    def _inferred_shape(self, node: Any, position: int) -> list[int]:
+        shapes = [
+            tuple(constant(np.int64(n)) for n in self.shape(x)) if hasattr(x, "ndim") else None
+            for x in node.inputs
+        ]
+        # `infer_shape` lost its first argument in PyTensor 3.
+        takes_graph = "fgraph" in inspect.signature(node.op.infer_shape).parameters
+        lengths = node.op.infer_shape(*[None] * takes_graph, node, shapes)[position]
+        return [int(self(length).item()) for length in lengths]

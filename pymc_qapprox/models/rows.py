@@ -21,6 +21,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.surgery import (
+    SHAPED,
     Variable,
     inlined,
     is_random,
@@ -36,8 +37,6 @@ N_ROWS = pt.lscalar("n_rows")
 
 N_OWN_ROWS = pt.lscalar("n_own_rows")
 """The number of rows of the data that summaries such as `x.mean()` read."""
-
-_SHAPED = ("Alloc", "AllocEmpty", "Reshape", "SpecifyShape")
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,9 +193,13 @@ class RowLifter:
             trials = [tuple(("rows", axis) if ("rows", axis) in c else None for c in options)]
         else:
             trials = sorted(itertools.product(*options), key=_cost)
+            if self.count == 1 and "Subtensor" not in kind:
+                trials.reverse()  # one row broadcasts, so leaving an input out would pass too
         expected = np.take(self.example(output), self._trial_rows, axis=axis)
         for roles in trials:
             inputs = [self._trial_value(x, r) for x, r in zip(node.inputs, roles, strict=True)]
+            if roles[0] is None and _cost(roles)[0]:
+                continue  # a walk along the rows of an array that has none
             if kind == "SpecifyShape" and (roles[0] is None or not _agrees(*inputs)):
                 continue
             try:
@@ -211,7 +214,7 @@ class RowLifter:
         value = self.example(variable)
         if not isinstance(value, np.ndarray):
             return []
-        if kind in _SHAPED and (position > 0 or kind == "AllocEmpty"):
+        if kind in SHAPED and (position > 0 or kind == "AllocEmpty"):
             return [("count", int(j)) for j in np.flatnonzero(value.ravel() == self.count)]
         axes = [j for j, length in enumerate(value.shape[:-2]) if length == self.count]
         counts_up = (

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 
@@ -18,6 +19,9 @@ from pymc_qapprox.models.tensor_ops import kind_of
 
 Variable = Any
 """A node's output, or a root, of a PyTensor graph."""
+
+SHAPED = ("Alloc", "AllocEmpty", "Reshape", "SpecifyShape")
+"""Operations whose output's shape comes from the values of their inputs."""
 
 LOCK = threading.RLock()
 """Held while PyTensor's global settings are changed, or relied on."""
@@ -52,10 +56,9 @@ def rebuild(
 
 def with_inputs(node: Any, inputs: Sequence[Variable]) -> Any:
     """Return a new node that applies the same operation to other inputs."""
-    if all(new.type == old.type for new, old in zip(inputs, node.inputs, strict=True)):
-        copy = node.clone()
-        copy.inputs = list(inputs)
-        return copy
+    alike = all(new.type == old.type for new, old in zip(inputs, node.inputs, strict=True))
+    if alike and kind_of(node.op) not in (*SHAPED, "ARange"):
+        return Apply(node.op, list(inputs), [x.type(name=x.name) for x in node.outputs])
     return node.op.make_node(*inputs)
 
 
@@ -66,13 +69,15 @@ def inner_graph(node: Any) -> list[Variable]:
 
 
 def inlined(outputs: Sequence[Variable]) -> list[Variable]:
-    """Copy a graph with the graphs that its operations wrap written out, distributions apart."""
+    """Return a graph with the graphs that its operations wrap written out, distributions apart."""
     copies: dict[Variable, Variable] = {}
     for node in toposort(outputs):
-        copy = with_inputs(node, [copies.get(variable, variable) for variable in node.inputs])
+        changed = any(variable in copies for variable in node.inputs)
+        copy = with_inputs(node, [copies.get(x, x) for x in node.inputs]) if changed else node
         wraps = isinstance(node.op, OpFromGraph) and not isinstance(node.op, SymbolicRandomVariable)
-        results = inlined(inner_graph(copy)) if wraps else copy.outputs
-        copies.update(zip(node.outputs, results, strict=True))
+        if wraps or changed:
+            results = inlined(inner_graph(copy)) if wraps else copy.outputs
+            copies.update(zip(node.outputs, results, strict=True))
     return [copies.get(output, output) for output in outputs]
 
 
@@ -177,4 +182,4 @@ def whole_number_roots(outputs: Sequence[Variable]) -> set[Variable]:
 
 def placeholder(name: str | None, dtype: str, shape: Sequence[int | None]) -> Variable:
     """Return a new root variable."""
-    return pt.tensor(name=name, dtype=dtype, shape=tuple(shape))
+    return pt.TensorType(dtype, tuple(shape))(name)

@@ -20,6 +20,7 @@ from scipy import special
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.models import indexing_ops
+from pymc_qapprox.models.indexing_ops import single
 from pymc_qapprox.models.scalar_ops import scalar_function
 
 Function = Callable[..., Any]
@@ -238,7 +239,7 @@ def _element(value: Any, a: int, b: int) -> Any:
 
 
 def _alloc(x: Array, *shape: Array) -> Array:
-    return np.broadcast_to(x, (*(int(size.item()) for size in shape), *x.shape[-2:]))
+    return np.broadcast_to(x, (*(int(single(size)) for size in shape), *x.shape[-2:]))
 
 
 def _make_vector(*entries: Array) -> Array:
@@ -264,7 +265,7 @@ _BUILDERS: dict[str, Callable[[Any], Function]] = {
     "IncSubtensor": indexing_ops.update,
     "AdvancedIncSubtensor": indexing_ops.update,
     "AdvancedIncSubtensor1": indexing_ops.update,
-    "MakeSlice": _same(lambda *ends: slice(*(None if e is None else e.item() for e in ends))),
+    "MakeSlice": _same(lambda *ends: slice(*(None if e is None else single(e) for e in ends))),
     "Join": _join,
     "Split": _split,
     "MakeVector": _same(_make_vector),
@@ -272,7 +273,7 @@ _BUILDERS: dict[str, Callable[[Any], Function]] = {
     "Shape_i": lambda node: lambda x: unbatched(x.shape[node.op.i]),
     "Alloc": _same(_alloc),
     "AllocEmpty": lambda node: functools.partial(_alloc, unbatched(np.zeros((), node.op.dtype))),
-    "ARange": _same(lambda *ends: unbatched(np.arange(*(end.item() for end in ends)))),
+    "ARange": _same(lambda *ends: unbatched(np.arange(*(single(end) for end in ends)))),
     "Reshape": _same(lambda x, shape: x.reshape(*_integers(shape), *x.shape[-2:])),
     "CumOp": _cumulate,
     "Argmax": _argmax,

@@ -1,11 +1,12 @@
 """Posteriors that are put together from others."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from pymc_qapprox.arrays import Array
+from pymc_qapprox.arrays import Array, distinct_rows
 from pymc_qapprox.models.quantity import Quantity
 from pymc_qapprox.posterior.base import Posterior, Weighted, of_trials
 
@@ -14,8 +15,9 @@ Question = Callable[[Posterior, Array | slice], Array]
 
 
 class _Composite(Posterior):
-    def _ask(self, question: Question, per_trial: bool) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def _ask(self, question: Question, details: list[Array]) -> Array:
+        """Answer a question whose `details`, such as bounds, end in the axis of the trials."""
 
     def weighted(self, reads: Array) -> Weighted:
         raise TypeError("A composite posterior has no draws of its own.")
@@ -25,19 +27,19 @@ class _Composite(Posterior):
             bounds = [None if x is None else of_trials(x, index) for x in (above, below)]
             return posterior.prob(quantity, *bounds)
 
-        return self._ask(question, any(x is not None and x.shape[-1] > 1 for x in (above, below)))
+        return self._ask(question, [x for x in (above, below) if x is not None])
 
     def moments(self, quantity: Quantity) -> Array:
-        return self._ask(lambda posterior, _: posterior.moments(quantity), False)
+        return self._ask(lambda posterior, _: posterior.moments(quantity), [])
 
     def quantiles(self, quantity: Quantity, levels: Array) -> Array:
-        return self._ask(lambda posterior, _: posterior.quantiles(quantity, levels), False)
+        return self._ask(lambda posterior, _: posterior.quantiles(quantity, levels), [])
 
     def best(self, quantity: Quantity, sign: int, active: Array, rough: bool) -> Array:
         def question(posterior: Posterior, index: Array | slice) -> Array:
             return posterior.best(quantity, sign, active[:, index], rough)
 
-        return self._ask(question, not np.all(active == active[:, :1]))
+        return self._ask(question, [active])
 
 
 class Indexed(_Composite):
@@ -47,22 +49,24 @@ class Indexed(_Composite):
         self._base, self._index = base, index
         self.count, self.dimension = len(index), base.dimension
 
-    def _ask(self, question: Question, per_trial: bool) -> Array:
-        if not per_trial:
+    def _ask(self, question: Question, details: list[Array]) -> Array:
+        # Trials that share a posterior may ask different things of it. Those take turns.
+        varying = [x.T for x in details if x.shape[-1] > 1 and np.any(x != x[:, :1])]
+        if not varying:
             return question(self._base, np.zeros(self._base.count, dtype=int))[..., self._index]
-        # Trials that share a posterior may ask different things of it, so they take turns.
-        result, waiting = None, np.arange(self.count)
+        askers, kind = distinct_rows([self._index, *varying], self.count)
+        result, waiting = None, np.arange(len(askers))
         while len(waiting):
-            bases, first = np.unique(self._index[waiting], return_index=True)
-            asking = np.full(self._base.count, waiting[0])
-            asking[bases] = waiting[first]
+            bases, first = np.unique(self._index[askers[waiting]], return_index=True)
+            asking = np.full(self._base.count, askers[waiting[0]])
+            asking[bases] = askers[waiting[first]]
             answer = question(self._base, asking)
             if result is None:
-                result = np.empty((*answer.shape[:-1], self.count))
+                result = np.empty((*answer.shape[:-1], len(askers)))
             result[..., waiting[first]] = answer[..., bases]
             waiting = np.delete(waiting, first)
         assert result is not None
-        return result
+        return result[..., kind]
 
     def transform(self, index: Array, normal: Array) -> Array:
         return self._base.transform(self._index[index], normal)
@@ -85,7 +89,7 @@ class Patched(_Composite):
     def _patch(self) -> tuple[Array, Posterior] | None:
         return self._find_patch()
 
-    def _ask(self, question: Question, per_trial: bool) -> Array:
+    def _ask(self, question: Question, details: list[Array]) -> Array:
         result = question(self._base, slice(None))
         if self._patch is None:
             return result

@@ -21,6 +21,12 @@ def largest(
     groups, arms, count = mean.shape
     if arms == 1:
         return np.broadcast_to(active, mean.shape).astype(float)
+    if not (asked := active.any(0)).all():
+        result = np.zeros(mean.shape)
+        if asked.any():
+            covariance = covariance if covariance.shape[-1] == 1 else covariance[..., asked]
+            result[..., asked] = largest(mean[..., asked], covariance, active[:, asked], rng)
+        return result
     own = np.arange(arms)[None, :]
     rival = np.array([np.delete(np.arange(arms), k) for k in range(arms)]).T
     result = np.empty(mean.shape)

@@ -55,7 +55,8 @@ class Comparison(Record):
         q, full = self.q, self.full
         return (
             f"Q: {q.replicates:,} trials per scenario in {q.seconds:.2g} s. {full.method}: "
-            f"{full.replicates:,} in {full.seconds:.3g} s. Per trial, Q was {self.speedup:,.0f} times faster."
+            f"{full.replicates:,} in {full.seconds:.3g} s. Per trial, compilation included, "
+            f"Q was {float(f'{self.speedup:.2g}'):,.0f} times faster."
         )
 
     def _footnotes(self) -> list[str]:

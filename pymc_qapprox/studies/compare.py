@@ -11,10 +11,10 @@ from pymc_qapprox.design.design import Design
 from pymc_qapprox.design.scenarios import Scenarios, read_scenarios
 from pymc_qapprox.methods.mcmc import Sampler
 from pymc_qapprox.results.comparison import SIDES, Comparison
-from pymc_qapprox.trial.execution import run_jobs
+from pymc_qapprox.trial.execution import run_jobs, seed_for
 from pymc_qapprox.trial.job import Job
 from pymc_qapprox.trial.outcome import Outcome, result_of, warn_once
-from pymc_qapprox.validate import one_of, seed_of, whole_number
+from pymc_qapprox.validate import one_of, whole_number
 
 
 def compare(
@@ -44,7 +44,7 @@ def compare(
     design, simulation, scenarios, random_seed, executor, checkpoint, progressbar, sampler
         As in `simulate`.
     """
-    seed, listed = seed_of(random_seed), read_scenarios(scenarios)
+    seed, listed = seed_for(random_seed, checkpoint), read_scenarios(scenarios)
     one_of("method", method, ("mcmc", "importance"))
     # The seeds differ, so that the two runs' errors are independent.
     plans = (

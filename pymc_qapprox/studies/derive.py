@@ -11,14 +11,13 @@ import pandas as pd
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.asymptotics.cells import Cells
 from pymc_qapprox.asymptotics.limit import Expansion, Limit
-from pymc_qapprox.asymptotics.matching import Match
-from pymc_qapprox.asymptotics.population import Population
 from pymc_qapprox.design.design import Design
 from pymc_qapprox.design.scenarios import read_scenario
 from pymc_qapprox.errors import quoted, warn_accuracy
 from pymc_qapprox.linalg import generalized_inverse
 from pymc_qapprox.posterior.prior import prior_form
 from pymc_qapprox.trial.execution import one_blas_thread
+from pymc_qapprox.trial.job import Job, Workshop
 
 _PATIENTS = 10_000
 """Integration is refined until it would not matter in a trial of this size."""
@@ -144,7 +143,8 @@ def derive(
         raise TypeError("derive takes one analysis model at a time, not a dict of them.")
     design = Design(analysis, _PATIENTS, allocation=allocation, arm=arm, names=names or {})
     with one_blas_thread():
-        cells = Cells(design, Population(Match(design, simulation), read_scenario(scenario)))
+        job = Job(design, simulation, read_scenario(scenario), "q", 1, 0)
+        cells = Cells(design, Workshop().population(job))
         limit = Limit(cells, cells.planned())
     expansion, shares = limit.expansions[0], limit.counts[-1] / _PATIENTS
     coordinates, model = expansion.coordinates, expansion.analysis

@@ -131,6 +131,8 @@ class Workshop:
             # The job is kept so that the ids in the key stay taken.
             self._matches[key] = Match(design, job.simulation), job
         match = self._matches[key][0]
+        if job.method != "mcmc":
+            match.require_regular()
         if (match, job.scenario) not in self._populations:
             if len(self._populations) >= 256:
                 del self._populations[next(iter(self._populations))]

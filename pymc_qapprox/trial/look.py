@@ -205,12 +205,18 @@ class Look:
                 f"{quantity.shape}. Define a Deterministic with an entry per arm."
             )
         active, sign = np.broadcast_to(moment.active, (count, arms)).T, -1 if minimize else 1
-        key = ("best", name, sign, moment.active.tobytes())
-        rough = moment.rough and (self._model, *key, False) not in moment.answers
-        posterior = moment.evidence.posterior
-        answer = self._answer(
-            (*key, rough), lambda: posterior(self._model).best(quantity, sign, active, rough)
-        )
+        key = (self._model, "best", name, sign)
+        key += (moment.rough and (*key, False) not in moment.answers,)
+        # Beneath each answer are the arms that it was for. A drop changes them in few trials.
+        known = moment.answers.get(key, np.full((quantity.size + arms, count), -1.0))
+        changed = (known[-arms:] != active).any(0)
+        if changed.any():
+            posterior = moment.evidence.posterior(self._model)
+            fresh = posterior.best(quantity, sign, active & changed, bool(key[-1]))
+            known = np.vstack(
+                [fresh if changed.all() else np.where(changed, fresh, known[:-arms]), active]
+            )
+        moment.answers[key], answer = known, known[:-arms]
         if len(quantity.shape) == 1:
             moment.best = np.broadcast_to(answer.T, (count, arms))
         return self._shaped(answer, quantity.shape)

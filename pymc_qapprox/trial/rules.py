@@ -49,6 +49,8 @@ def _fit(
             return array[None]
         if array.shape == (count, *shape):
             return array
+    if shapes == [()] and array.shape == (count, 1):
+        return array[:, 0]  # a variable of one entry, such as Bambi's term for two arms
     wanted = " or ".join(str((count, *shape)) for shape in shapes)
     raise ValueError(
         f"The rule {name} returned the shape {array.shape}, and must return {wanted}. {_HINT}"

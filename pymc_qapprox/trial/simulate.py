@@ -10,10 +10,10 @@ from pymc_qapprox.design.design import Design
 from pymc_qapprox.design.scenarios import Scenarios, read_scenarios
 from pymc_qapprox.methods.mcmc import Sampler
 from pymc_qapprox.results.result import Result
-from pymc_qapprox.trial.execution import run_jobs
+from pymc_qapprox.trial.execution import run_jobs, seed_for
 from pymc_qapprox.trial.job import METHODS, Job
 from pymc_qapprox.trial.outcome import result_of, warn_once
-from pymc_qapprox.validate import one_of, seed_of
+from pymc_qapprox.validate import one_of
 
 
 def simulate(
@@ -60,7 +60,7 @@ def simulate(
     AccuracyWarning
         Once, if there is reason to doubt the figures of any scenario.
     """
-    start, seed = time.perf_counter(), seed_of(random_seed)
+    start, seed = time.perf_counter(), seed_for(random_seed, checkpoint)
     one_of("method", method, METHODS)
     jobs = [
         Job(design, simulation, scenario, method, replicates, seed, sampler or Sampler())

@@ -1,0 +1,175 @@
+"""Models outside the theory are refused by name, and MCMC runs them where it can."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_qapprox as qa
+from tests.trials import oc, run, run_briefly_by_mcmc
+
+RNG = np.random.default_rng(0)
+ARM, Y = np.arange(40) % 2, RNG.normal(size=40)
+TIME = RNG.exponential(size=40)
+EVENT = RNG.random(40) < 0.7
+
+
+def latent(arm, y):
+    u = pm.Normal("u", 0, 1, shape=arm.shape[0])
+    pm.Normal("y", pm.Normal("b") * arm + 0.3 * u, 1, observed=y)
+
+
+def discrete(arm, y):
+    pm.Normal("y", pm.Normal("b") * arm + 0.1 * pm.Bernoulli("include", 0.5), 1, observed=y)
+
+
+def moving_support(arm, y):
+    width = pm.Uniform("width", 6, 9)
+    pm.Uniform("y", -8, width + 0.1 * pm.Normal("b") * arm, observed=y)
+
+
+def potential(arm, y):
+    pm.Potential("fit", -0.5 * (pm.Data("y", y) - pm.Normal("b") * arm) ** 2)
+
+
+def autoregression(arm, y):
+    y = pm.Data("y_obs", y)
+    lagged = pt.concatenate([[0], y[:-1]])
+    pm.Normal("y", pm.Normal("b") * arm + pm.Normal("rho", 0, 0.3) * lagged, 1, observed=y)
+
+
+def correlated(arm, y):
+    covariance = pt.eye(arm.shape[0]) + 0.01
+    pm.MvNormal("y", pm.Normal("b") * arm, covariance, observed=y)
+
+
+RUNNABLE = {
+    latent: "'u' has one value per patient",
+    discrete: "'include' is a discrete parameter",
+    moving_support: "support of 'y' depends on the parameter",
+    potential: "Potential 'fit' reads data",
+    autoregression: "rows of 'y' depend on each other",
+    correlated: "rows of 'y' depend on each other",
+}
+
+
+@pytest.mark.parametrize("write", RUNNABLE, ids=lambda write: write.__name__)
+def test_q_refuses_and_mcmc_runs(write):
+    with pm.Model() as analysis:
+        write(pm.Data("arm", ARM[:4]), Y[:4])
+    with pm.Model() as simulation:
+        pm.Normal("y", 1.0 * pm.Data("arm", np.array(0)), 1)
+    design = qa.Design(analysis, 30, allocation=[1, 1], track={"b": lambda look: look.mean("b")})
+    for method in ("q", "importance"):
+        with pytest.raises(qa.UnsupportedModelError, match=f"{RUNNABLE[write]}.*mcmc"):
+            run(design, simulation, method=method)
+    # The posterior mean is 15/16 with SD 0.25, except where the likelihood hardly reads b.
+    expected, spread = (0, 0.5) if write is moving_support else (15 / 16, 0.27)
+    assert oc(run_briefly_by_mcmc(design, simulation), "b") == pytest.approx(
+        expected, abs=4 * spread
+    )
+
+
+def test_mcmc_draws_the_latent_variables_of_a_pilot_model_anew():
+    with pm.Model() as model:
+        latent(ARM, Y)
+    design = qa.Design(model, 60, arm=ARM, track={"b": lambda look: look.mean("b")})
+    with pytest.raises(qa.UnsupportedModelError, match="'u' has one value per patient"):
+        run(design, None, {"b": 2})
+    assert oc(run_briefly_by_mcmc(design, None, {"b": 2}), "b") == pytest.approx(
+        2 * 30 / 31, abs=0.8
+    )
+
+
+def random_walk():
+    walk = pm.GaussianRandomWalk("walk", sigma=0.1, init_dist=pm.Normal.dist(), shape=40)
+    pm.Normal("y", walk + pm.Normal("b") * ARM, 1, observed=Y)
+
+
+def gaussian_process():
+    gp = pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, 0.3))
+    pm.Normal("y", gp.prior("f", X=TIME[:, None]) + pm.Normal("b") * ARM, 1, observed=Y)
+
+
+def observed_series():
+    pm.AR("y", rho=pm.Normal("b", shape=1), init_dist=pm.Normal.dist(), observed=Y)
+
+
+def lagged_array():
+    pm.Normal("y", pm.Normal("b") * ARM + pm.Normal("rho") * np.roll(Y, 1), 1, observed=Y)
+
+
+def subject_effects():
+    u = pm.Normal("subject", 0, pm.HalfNormal("tau"), shape=10)
+    pm.Normal("y", pm.Normal("b") * ARM + u[np.arange(40) // 4], 1, observed=Y)
+
+
+def bound_from_outcomes():
+    rate = pt.exp(pm.Normal("b") * ARM)
+    pm.Censored("y", pm.Exponential.dist(rate), None, np.where(EVENT, np.inf, TIME), observed=TIME)
+
+
+def bound_just_past_the_outcomes():
+    rate = pt.exp(pm.Normal("b") * ARM)
+    pm.Censored("y", pm.Exponential.dist(rate), None, TIME + EVENT, observed=TIME)
+
+
+def censored_part_in_a_potential():
+    rate = pt.exp(pm.Normal("b") * ARM)
+    pm.Exponential("y", rate, observed=TIME)
+    pm.Potential("survivors", -pm.HalfNormal("rate") * TIME[~EVENT])
+
+
+def kink():
+    pm.Laplace("y", pm.Normal("b") * ARM, 1, observed=Y)
+
+
+REFUSED = {
+    random_walk: "'walk' has one value per patient",
+    gaussian_process: "'f_rotated_' has one value per patient",
+    observed_series: "rows of 'y' depend on each other",
+    lagged_array: "rows of 'y' depend on each other",
+    subject_effects: "'subject' has one value per 4 rows",
+    bound_from_outcomes: "censoring bound of 'y' was computed from the outcomes",
+    bound_just_past_the_outcomes: "censoring bound of 'y' was computed from the outcomes",
+    censored_part_in_a_potential: "Potential 'survivors'",
+    kink: "no curvature in '[ab]'",
+}
+
+
+@pytest.mark.parametrize("write", REFUSED, ids=lambda write: write.__name__)
+def test_pilot_models_are_refused_by_name(write):
+    with pm.Model() as model:
+        write()
+    with pytest.raises(qa.UnsupportedModelError, match=REFUSED[write]):
+        run(qa.Design(model, 100, arm=ARM), None, {"b": 0.1})
+
+
+def test_planned_follow_up_is_no_bound_from_the_outcomes():
+    follow_up = np.tile([0.5, 0.5, 2.0, 2.0], 10)
+    with pm.Model() as model:
+        dist = pm.Exponential.dist(pm.HalfNormal("rate"))
+        pm.Censored("y", dist, None, follow_up, observed=np.minimum(TIME, follow_up))
+    derived = qa.derive(model, scenario={"rate": 1})
+    assert derived.curvature.iloc[0, 0] == pytest.approx(1 - np.exp(-follow_up).mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "mix", [pt.cumsum, lambda x: x - x[0], lambda x: x / x.sum(), lambda x: x[::-1]], ids=range(4)
+)
+def test_rows_that_mix_are_found_whatever_the_placeholders(mix):
+    with pm.Model() as analysis:
+        pm.Normal("y", pm.Normal("b") * mix(pm.Data("x", [0.0, 0.0])), 1, observed=[0, 0])
+    with pm.Model() as simulation:
+        pm.Normal("y", pm.Normal("x", 3, 1), 1)
+    with pytest.raises(qa.UnsupportedModelError, match="depend on each other"):
+        qa.derive(analysis, simulation)
+
+
+def test_a_simulation_variable_without_the_patient_axis_is_refused():
+    with pm.Model() as analysis:
+        pm.Normal("y", pm.Normal("b") * pm.Data("arm", [0, 1]), 1, observed=[0, 0])
+    with pm.Model() as simulation:
+        pm.Normal("y", pm.Normal("site_effect") + pm.Data("arm", [0, 1]), 1)
+    with pytest.raises(qa.UnsupportedModelError, match="'site_effect'.*patient axis"):
+        qa.derive(analysis, simulation, allocation=[1, 1])

@@ -1,0 +1,145 @@
+"""Predictive probabilities, trial by trial, against closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_qapprox as qa
+from tests.trials import example2, oc, rates, responses, run, wald
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_qapprox.AccuracyWarning")
+
+
+def interim_answers(design, simulation, questions, **options):
+    """Return what each of `questions` gives at the first look."""
+    seen = []
+
+    def futility(look):
+        seen.append([question(look) for question in questions])
+        return True
+
+    run(design.replace(futility=futility), simulation, executor="serial", **options)
+    return np.concatenate(seen, axis=1)
+
+
+def normal_trial(n):
+    with pm.Model() as analysis:
+        arm = pm.Data("arm", [0, 1])
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b") * arm, 1, observed=[0, 0])
+    with pm.Model() as simulation:
+        pm.Normal("y", 0.2 * pm.Data("arm", [0, 1]), 1)
+    return qa.Design(analysis, n, allocation=[1, 1]), simulation
+
+
+def z_of(look):
+    return look.estimate("b") / look.stderr("b")
+
+
+@pytest.mark.parametrize(
+    "rule", [wald("b"), lambda look: z_of(look) > 1.959964], ids=["Bayesian", "frequentist"]
+)
+def test_q_gives_normal_predictive_power_also_in_the_tails(rule):
+    z, found = interim_answers(
+        *normal_trial([100, 150, 250]), [z_of, lambda look: look.predictive(rule)]
+    )
+    probit = (z - 1.959964 * np.sqrt(0.4)) / np.sqrt(0.6)
+    within = np.abs(probit) < 2.6
+    errors = special.ndtri(found[within]) - probit[within]
+    assert np.std(errors) < 0.08
+    assert abs(np.mean(errors)) < 0.01
+    for threshold in (0.01, 0.2, 0.99):
+        assert np.mean(found < threshold) == pytest.approx(
+            np.mean(special.ndtr(probit) < threshold), abs=0.005
+        )
+
+
+def test_a_two_sided_rule_has_no_single_direction():
+    questions = [z_of, lambda look: look.predictive(lambda final: np.abs(z_of(final)) > 1.959964)]
+    z, found = interim_answers(*normal_trial([100, 250]), questions, replicates=2000)
+    truth = sum(
+        special.ndtr((sign * z - 1.959964 * np.sqrt(0.4)) / np.sqrt(0.6)) for sign in (1, -1)
+    )
+    assert np.std(found - truth) < 0.03
+    assert abs(np.mean(found - truth)) < 0.004
+
+
+@pytest.mark.parametrize(
+    "rule", [wald("b"), lambda look: z_of(look) > 1.959964], ids=["Bayesian", "frequentist"]
+)
+def test_full_simulation_gives_it_with_continuous_outcomes(rule):
+    questions = [z_of, lambda look: look.predictive(rule)]
+    z, found = interim_answers(
+        *normal_trial([16, 40]), questions, method="importance", replicates=25
+    )
+    errors = found - special.ndtr((z - 1.959964 * np.sqrt(0.4)) / np.sqrt(0.6))
+    # 256 independent completions have an error of up to 0.031.
+    assert np.sqrt(np.mean(errors**2)) < 0.031
+    assert abs(np.mean(errors)) < 4 * 0.031 / 5
+
+
+def test_full_simulation_gives_the_beta_binomial():
+    with pm.Model() as analysis:
+        pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=[0])
+    with pm.Model() as simulation:
+        pm.Bernoulli("y", 0.3)
+    questions = [
+        lambda look: look.estimate("p"),
+        lambda look: look.predictive(lambda final: final.estimate("p") > 0.31),
+    ]
+    rate, found = interim_answers(
+        qa.Design(analysis, [10, 40]), simulation, questions, method="importance", replicates=300
+    )
+    responders = np.rint(10 * rate)
+    errors = found - stats.betabinom.sf(12 - responders, 30, 1 + responders, 11 - responders)
+    assert np.sqrt(np.mean(errors**2)) < 0.022
+    assert abs(np.mean(errors)) < 0.005
+
+
+def test_q_predicts_through_a_continuous_covariate():
+    """In a large trial the future rate difference is normal around the covariate-averaged effect."""
+    x, weights = special.roots_hermitenorm(20)
+    with pm.Model() as adjusted:
+        a, b, c = (pm.Normal(name, 0, 10) for name in "abc")
+        pm.Deterministic(
+            "gain",
+            (pm.math.sigmoid(a + b + c * x) - pm.math.sigmoid(a + c * x)) @ weights / weights.sum(),
+        )
+        eta = a + b * pm.Data("arm", [0, 1]) + c * pm.Data("x", [0.0, 1.0])
+        pm.Bernoulli("y", logit_p=eta, observed=[0, 1])
+    with pm.Model() as simulation:
+        pm.Bernoulli("y", logit_p=pm.Normal("x") + 0.3 * pm.Data("arm", np.array(0)))
+    questions = [
+        lambda look: look["rates"].estimate("delta"),
+        lambda look: look["rates"].stderr("delta"),
+        lambda look: look.mean("gain"),
+        lambda look: look.sd("gain"),
+        lambda look: look.predictive(lambda final: final["rates"].estimate("delta") > 0.06),
+    ]
+    design = qa.Design({"adjusted": adjusted, "rates": rates()}, [1000, 2000], allocation=[1, 1])
+    so_far, stderr, mean, sd, found = interim_answers(design, simulation, questions, replicates=500)
+    errors = found - special.ndtr((so_far + mean - 0.12) / np.hypot(sd, stderr))
+    assert np.std(errors) < 0.03
+    assert abs(np.mean(errors)) < 0.005
+
+
+def test_at_the_last_look_it_is_the_rule_itself():
+    design = example2()
+    result = run(
+        design.replace(track={"final": lambda look: look.predictive(design.success)}), responses()
+    )
+    assert oc(result, "final") == oc(result)
+
+
+def test_a_model_cannot_predict_an_outcome_that_it_lacks():
+    with pm.Model() as safety:
+        pm.Bernoulli("toxic", pm.Beta("q", 1, 1), observed=[0])
+    with pm.Model() as simulation:
+        pm.Bernoulli("toxic", 0.3), pm.Bernoulli("y", 0.4)
+    design = example2([100, 200])
+    design = design.replace(
+        analysis={"rates": rates(), "safety": safety},
+        futility=lambda look, rule=design.success: look["safety"].predictive(rule) < 0.1,
+    )
+    with pytest.raises(ValueError, match="future values of 'y'"):
+        run(design, simulation)
