@@ -1,6 +1,4 @@
-import functools
 import json
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -9,128 +7,19 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, optimize, special, stats
+from scipy import special, stats
 
 import pymc_qapprox as qa
-from pymc_qapprox.asymptotics.population import Group
-from pymc_qapprox.design.scenarios import read_scenario
 from pymc_qapprox.results.misspecification import Misspecification
-from pymc_qapprox.studies.misspecification.departure import read_departures
-from pymc_qapprox.studies.misspecification.plan import Plan
-from pymc_qapprox.trial.job import Job, Workshop
+from tests.studies.outcome_types import Z, plan, truth, two_arms, z_test
 from tests.trials import example2, oc, responses, run
 
-pytestmark = pytest.mark.filterwarnings("ignore:No safe default transform")
 NULL = {"rate": [0.4, 0.4]}
-Z = stats.norm.ppf(0.975)
-
-
-def z_test(look):
-    return look.estimate("delta") / look.stderr("delta") > Z
-
-
-@functools.cache
-def analysis(family="normal", width=None):
-    with pm.Model() as model:
-        arm = pm.Data("arm", [0, 1])
-        b = pm.Normal("b", 0, 10, shape=2)
-        pm.Deterministic("delta", b[1] - b[0])
-        if family == "poisson":
-            pm.Poisson("y", pt.exp(b[arm]), observed=[0, 1])
-        elif width:
-            pm.Normal("y", b[arm, None] * np.ones(width), 1, observed=np.ones((2, width)))
-        else:
-            pm.Normal("y", b[arm], pm.HalfNormal("sigma", 5), observed=[0.0, 1.0])
-    return model
-
-
-def survival(e):
-    time = pm.Exponential("time", pt.exp(-e))
-    end = 1.0 + pm.Bernoulli("early", 0.5)
-    pm.Deterministic("y", pt.minimum(time, end))
-
-
-# For each truth: how it is built from an arm's effect, its type, and its support.
-REAL, POSITIVE = (-np.inf, np.inf), (0, np.inf)
-CUTS, COV = np.array([-1.0, 0.5]), np.array([[1, 0.5], [0.5, 4]])
-TRUTHS = {
-    "normal": (lambda e: pm.Normal("y", 100 + e, 2), "real", REAL),
-    "poisson": (lambda e: pm.Poisson("y", 3 * pt.exp(e)), "count", POSITIVE),
-    "inflated": (
-        lambda e: pm.ZeroInflatedPoisson("y", psi=0.7, mu=3 * pt.exp(e)),
-        "count",
-        POSITIVE,
-    ),
-    "bernoulli": (lambda e: pm.Bernoulli("y", logit_p=e - 1), "binary", (0, 1)),
-    "binomial": (lambda e: pm.Binomial("y", 10, logit_p=e - 1), "bounded count", (0, 10)),
-    "ordinal": (
-        lambda e: pm.OrderedLogistic("y", eta=e, cutpoints=CUTS, compute_p=False),
-        "ordinal or categorical",
-        (0, 2),
-    ),
-    "lognormal": (lambda e: pm.LogNormal("y", e, 0.5), "positive", POSITIVE),
-    "beta": (lambda e: pm.Beta("y", 4 * pt.exp(e), 6), "unit interval", (0, 1)),
-    "uniform": (lambda e: pm.Uniform("y", 2 + 0 * e, 5), "bounded", (2, 5)),
-    "censored": (
-        lambda e: pm.Censored("y", pm.Exponential.dist(pt.exp(-e)), None, 2.0),
-        "censored positive",
-        (0, 2),
-    ),
-    "survival": (survival, "censored positive", (0, 2)),
-    "sum": (lambda e: pm.Deterministic("y", e + 2 * pm.Normal("noise")), "real", REAL),
-    "mixture": (
-        lambda e: pm.NormalMixture("y", w=[0.3, 0.7], mu=pt.stack([e, e + 2]), sigma=1),
-        "real",
-        REAL,
-    ),
-    "vector": (lambda e: pm.MvNormal("y", e * np.ones(2), COV), "real vector", REAL),
-}
-OTHERS = {
-    "covariate": lambda e: pm.Poisson("y", pt.exp(1 + e + 0.5 * pm.Normal("x"))),
-    "cut": lambda e: pm.Deterministic("y", (pm.Normal("latent", e) > 0).astype(int)),
-    "product": lambda e: pm.Deterministic("y", pm.Poisson("u", 2 + e) * pm.Poisson("v", 2 + e)),
-    "cauchy": lambda e: pm.Cauchy("y", e, 1),
-    "shares": lambda e: pm.Dirichlet("y", pt.exp(e) * np.ones(2)),
-}
-
-
-@functools.cache
-def truth(name):
-    with pm.Model() as model:
-        effect = pm.Data("effect", np.zeros(2))[pm.Data("arm", np.array(0))]
-        (TRUTHS[name][0] if name in TRUTHS else OTHERS[name])(effect)
-    return model
-
-
-def two_arms(family="normal", n=400, width=None, **changes):
-    options = {"allocation": [1, 1], "success": z_test} | changes
-    return qa.Design(analysis(family, width), n, **options)
 
 
 def study(design, simulation=None, scenario=None, departures=None, **options):
     options = {"replicates": 200, "random_seed": 1, "progressbar": False} | options
     return qa.misspecification(design, simulation, scenario, departures=departures, **options)
-
-
-def plan(name, departures=None, scenario=None, outcome=None):
-    width = 2 if name in ("vector", "shares") else None
-    design = two_arms(n=[100, 200, 300], width=width, external=qa.External(50))
-    job = Job(design, truth(name), read_scenario(scenario), "q", 1, 1)
-    return Plan(job, read_departures(departures), outcome)
-
-
-def population(name, departure, size, scenario=None):
-    (series,) = plan(name, {departure: [size]}, scenario).series
-    return Workshop().population(series.jobs[size])
-
-
-def moments(patients, group=(0,)):
-    """Return the mean, variance, skewness and excess kurtosis."""
-    nodes = patients.nodes(Group(*group), 1)
-    y, weights = nodes.patients["y"], nodes.weights
-    mean = weights @ y
-    second, third, fourth = (weights @ (y - mean) ** k for k in (2, 3, 4))
-    return mean, second, third / second**1.5, fourth / second**2 - 3
 
 
 def curve(result, departure, name="p_success"):
@@ -221,115 +110,6 @@ def test_size_0_is_the_original_and_misclassification_attenuates():
     assert found["shift"].to_numpy() == pytest.approx(-2 * found["size"].to_numpy() * 0.21)
     reasons = result.skipped().set_index("departure")["reason"]
     assert "one look" in reasons["drift"] and "'binary'" in reasons["skew"]
-
-
-@pytest.mark.parametrize("name", TRUTHS)
-def test_departures_suit_the_type_keep_the_support_and_keep_a_null(name):
-    _, kind, (low, high) = TRUTHS[name]
-    planned, rng = plan(name), np.random.default_rng(1)
-    assert [target.type for target in planned.targets] == [kind]
-    assert {"omitted_covariate", "drift", "external_bias"} <= {s.name for s in planned.series}
-    original = Workshop().population(planned.original)
-    for series in planned.series:
-        job = series.jobs[sorted(series.jobs)[-2]]
-        assert pickle.loads(pickle.dumps(job.scenario.distortion)) == job.scenario.distortion
-        patients = Workshop().population(job)
-        if series.name != "drift":
-            assert moments(patients, (1,))[0] == pytest.approx(moments(patients)[0], rel=1e-5)
-        group = Group(0, 0, 1) if series.name == "external_bias" else Group(1, 2 * patients.drifts)
-        mean, variance, *_ = changed = moments(patients, group)
-        # A binary outcome that keeps its mean keeps its law.
-        unchanged = (kind, series.name) == ("binary", "omitted_covariate")
-        assert np.allclose(changed, moments(original), rtol=1e-3) == unchanged, series.name
-        # Q's nodes and the full methods' draws are two routes to the same law.
-        y = patients.draw(group, 4000, rng)["y"]
-        assert low <= y.min() and y.max() <= high
-        assert np.all(np.abs(y.mean(0) - mean) < 4.5 * np.sqrt(variance / len(y))), series.name
-        if series.name == "drift":
-            assert moments(patients, (0, 2))[0] == pytest.approx(mean, rel=1e-12)
-
-
-P = special.expit(-1)
-
-
-@pytest.mark.parametrize(
-    ("name", "departure", "size", "expected"),
-    [
-        ("normal", "variance", 1, (100, 8, 0, 0)),
-        ("normal", "heavy_tails", 3, (100, 4, 0, 3)),
-        ("normal", "skew", -1.5, (100, 4, -1.5)),
-        ("normal", "omitted_covariate", 2, (100, 8, 0)),
-        ("sum", "variance", -0.5, (0, 2, 0, 0)),
-        ("mixture", "variance", 1, (1.4, 2 * 1.84)),
-        ("vector", "variance", 1, ([0, 0], [2, 8])),
-        ("poisson", "overdispersion", 1.5, (3, 7.5)),
-        ("poisson", "omitted_covariate", 1, (3, 3 + 9 * np.tanh(0.5) ** 2)),
-        ("inflated", "overdispersion", 1, (2.1, 2.1 * 1.9 + 2.1)),
-        ("binomial", "overdispersion", 1, (10 * P, 20 * P * (1 - P))),
-        ("bernoulli", "omitted_covariate", 2, (P,)),
-        ("bernoulli", "misclassification", 0.1, (0.1 + 0.8 * P,)),
-        ("beta", "variance", 1, (0.4, 2 * 0.24 / 11)),
-        ("lognormal", "variance", 2, (np.exp(0.125), 3 * stats.lognorm.var(0.5))),
-        ("lognormal", "heavy_tails", 3, (np.exp(0.125), stats.lognorm.var(0.5))),
-    ],
-)
-def test_defining_moments(name, departure, size, expected):
-    found = moments(population(name, departure, size))[: len(expected)]
-    assert np.array(found) == pytest.approx(np.array(expected), rel=1e-4, abs=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("name", "mean"),
-    [
-        ("normal", 100 + 2 * 0.4),
-        ("poisson", 3 * np.exp(0.4)),
-        ("bernoulli", special.expit(-0.6)),
-        ("binomial", 10 * special.expit(-0.6)),
-        ("ordinal", special.expit(0.4 - CUTS).sum()),
-        ("lognormal", np.exp(0.525)),
-        ("censored", np.exp(0.4) * stats.expon.cdf(2, scale=np.exp(0.4))),
-    ],
-)
-def test_a_shift_is_in_its_stated_unit(name, mean):
-    patients = population(name, "external_bias", 0.4)
-    assert moments(patients, (0, 0, 1))[0] == pytest.approx(mean, rel=1e-5)
-
-
-def test_drift_is_linear_and_centered():
-    patients = population("poisson", "drift", 0.6)
-    means = np.array([moments(patients, (0, stage))[0] for stage in range(3)])
-    assert np.diff(np.log(means)) == pytest.approx(0.3)
-    assert [means.mean(), moments(patients, (0, 0, 1))[0]] == pytest.approx([3, 3])
-
-
-def test_overdispersion_is_conditional_on_covariates():
-    mean, spread = np.exp(1.125), np.exp(2) * stats.lognorm.var(0.5)
-    found = moments(population("covariate", "overdispersion", 1))[:2]
-    assert found == pytest.approx((mean, 2 * mean + spread), rel=1e-6)
-
-
-def test_a_censored_time_changes_before_it_is_censored():
-    # A power of an exponential time is Weibull.
-    shape = optimize.brentq(
-        lambda k: stats.weibull_min.var(k) / stats.weibull_min.mean(k) ** 2 - 2, 0.3, 1
-    )
-    time = stats.weibull_min(shape, scale=1 / stats.weibull_min.mean(shape))
-    found = moments(population("censored", "variance", 1))[0]
-    assert found == pytest.approx(integrate.quad(time.sf, 0, 2)[0], rel=1e-4)
-
-
-def test_outcomes_without_a_law_of_their_own():
-    units = {series.name: series.unit for series in plan("cut").series}
-    assert units["drift"].endswith("(latent)") and "unequal_variance" not in units
-    assert moments(population("cut", "misclassification", 0.1, {"effect": [9, 9]}))[0] == (
-        pytest.approx(0.9)
-    )
-    with pytest.raises(qa.UnsupportedModelError, match=r"'u', 'v'.*outcome="):
-        plan("product")
-    assert plan("product", outcome="u").targets[0].type == "count"
-    with pytest.raises(qa.UnsupportedModelError, match="fixed sum"):
-        plan("shares")
-    assert "infinite" in plan("cauchy").unsuited["variance"]
 
 
 def test_pilot_rows_without_a_simulation_model():

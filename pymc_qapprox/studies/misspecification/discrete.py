@@ -16,11 +16,20 @@ from pymc_qapprox.studies.misspecification.parts import OutOfReachError, moments
 from pymc_qapprox.studies.misspecification.places import Place
 from pymc_qapprox.studies.misspecification.targets import Target
 
-MOST_VALUES = 4096
+MOST_VALUES = 2**16
+MOST_OVERDISPERSED = 4096
+_NEGLIGIBLE = 1e-10
 _TAIL = 1e-15
 
 Change = Callable[[State], tuple[Array, Array]]
 """Gives the values, and their new probabilities `(values, entries, patients)`."""
+
+
+def _too_many(target: Target, most: int) -> OutOfReachError:
+    return OutOfReachError(
+        f"{target.name!r} would take more than {most:,} values. Model so large a count as "
+        "continuous, or give Departure a simulation model."
+    )
 
 
 def table(target: Target, place: Place, state: State, reach: float = 1.0) -> tuple[Array, Array]:
@@ -31,10 +40,7 @@ def table(target: Target, place: Place, state: State, reach: float = 1.0) -> tup
     def logp(values: Array) -> Array:
         assert law.logp is not None
         if len(values) > MOST_VALUES:
-            raise OutOfReachError(
-                f"{target.name!r} would take more than {MOST_VALUES:,} values. Model so large a "
-                "count as continuous, or give Departure a simulation model."
-            )
+            raise _too_many(target, MOST_VALUES)
         found = law.logp(state, np.broadcast_to(values[:, None], (*law.shape, len(values), 1)))
         return np.moveaxis(found.reshape(-1, len(values), state.count), 1, 0)
 
@@ -56,7 +62,7 @@ def table(target: Target, place: Place, state: State, reach: float = 1.0) -> tup
 def shifted(target: Target, place: Place, state: State, amount: Array) -> tuple[Array, Array]:
     """Add `amount` to a count's log mean, or to the log odds (cumulative, for categories)."""
     values, logp = table(target, place, state, reach=np.exp(max(amount.max(), 0)))
-    y = values[:, None, None]
+    y = values[:, None, None] - target.low
     if target.kind == "bounded count":
         return values, special.softmax(logp + amount * y, axis=0)
     mass = np.exp(logp)
@@ -84,8 +90,12 @@ def overdispersed(target: Target, place: Place, state: State, size: float) -> tu
     values, logp = table(target, place, state)
     mass = np.exp(logp)
     if target.kind == "count":
-        kernel = _clusters(len(values), size)
-        return np.arange(len(kernel)), np.tensordot(kernel, mass, 1)
+        if len(values) > MOST_OVERDISPERSED:
+            raise _too_many(target, MOST_OVERDISPERSED)
+        # One kernel serves tables of many lengths.
+        kernel = _clusters(1 << (len(values) - 1).bit_length(), size)[:, : len(values)]
+        kernel = kernel[: np.flatnonzero(kernel[:, -1] > _TAIL / 100)[-1] + 1]
+        return values[0] + np.arange(len(kernel)), np.tensordot(kernel, mass, 1)
     # Efron's double exponential family: a power of the probabilities, tilted back to the mean.
     y, possible = values[:, None, None], np.isfinite(logp)
     mean, variance = moments(y, mass)
@@ -106,7 +116,7 @@ def overdispersed(target: Target, place: Place, state: State, size: float) -> tu
     return values, flattened(solve(residuals, np.zeros((2, mean.size)), what))
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _clusters(count: int, size: float) -> Array:
     """Return P(new | old count), if each event becomes a cluster of mean 1 and variance `size`.
 
@@ -114,7 +124,7 @@ def _clusters(count: int, size: float) -> Array:
     """
     old, p = np.arange(count), 1 / (1 + size / 2)
     reach = count + int(stats.nbinom.isf(_TAIL, max(1, count * p), p) - count * (1 - p)) + 1
-    if reach > 2 * MOST_VALUES:
+    if reach > 2 * MOST_OVERDISPERSED:
         raise OutOfReachError(f"the count would take {reach:,} values. Use a smaller size.")
     new = np.arange(reach)[:, None]
     grown = np.hstack([new == 0, stats.nbinom.pmf(new - old[1:], old[1:], p)])
@@ -148,7 +158,13 @@ class _Tabled(Variate):
 
     def options(self, state: State, entry: int, weights: Array, rule: Rule) -> Options:
         share, found = weights / weights.sum() * len(weights), []
-        for patients, columns, values, mass in self._tables(state):
+        # The farthest nodes of a covariate may have huge counts, and weigh too little to matter.
+        kept = np.flatnonzero(share >= _NEGLIGIBLE)
+        if len(kept) < state.count:
+            index, *rest = self.place.own[0].options(state, entry, weights, rule)
+            found.append(tuple(x[share[index] < _NEGLIGIBLE] for x in (index, *rest)))
+        for patients, columns, values, mass in self._tables(state.take(kept)):
+            patients = kept[patients]
             for some in chunks(len(patients), len(values), 2**20):
                 own = mass[:, entry, columns[some]].T
                 who, which = np.nonzero(own * share[patients[some], None] > _TAIL / 10)

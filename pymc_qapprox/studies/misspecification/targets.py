@@ -144,13 +144,13 @@ def _described(population: Population, target: Target) -> Target:
         p.typical(population, Group(arm), 32) for p, arm in zip(places, target.arms, strict=True)
     ]
     place, state = places[0], states[0]
-    values = np.concatenate([p.at_points(s, 256) for p, s in zip(places, states, strict=True)], -1)
     shape = place.single.law.shape if place.single else _shape_of(population, target)
     target = replace(target, shape=shape, censored=place.censored)
-    if shape and np.ptp(values.sum(1), axis=0).max() < 1e-9 * np.abs(values).max():
-        return replace(target, no_law=f"the entries of {target.name!r} have a fixed sum")
     if isinstance(place.single, Counted):
         return _discrete(target, place.single, states)
+    values = np.concatenate([p.at_points(s, 256) for p, s in zip(places, states, strict=True)], -1)
+    if shape and np.ptp(values.sum(1), axis=0).max() < 1e-9 * np.abs(values).max():
+        return replace(target, no_law=f"the entries of {target.name!r} have a fixed sum")
     if np.all(values % 1 == 0):
         seen = np.unique(values).astype(int).tolist()
         kind = "count" if len(seen) > _MOST_CATEGORIES else "ordinal or categorical"
@@ -203,11 +203,15 @@ def _is_bounded(variate: Counted, state: State, side: int = 1) -> bool:
     law = variate.law
     if np.isfinite(_logp(law, state, np.array(side * _FAR))).any():
         return False
-    top = np.full((variate.size, state.count), 0.999 if side > 0 else 0.001)
-    inside = variate.at_levels(state, top, np.random.default_rng(0)).reshape(top.shape)
-    last = _bisect(law, state, inside, np.full(top.shape, side * _FAR), 31)
-    logp = _logp(law, state, last)
+    logp = _logp(law, state, _end(variate, state, side))
     return not np.all((logp > _UNDERFLOW - 1) & (logp < _UNDERFLOW + 25))
+
+
+def _end(variate: Counted, state: State, side: int) -> Array:
+    """Return each patient's least or greatest possible value."""
+    level = np.full((variate.size, state.count), 0.999 if side > 0 else 0.001)
+    inside = variate.at_levels(state, level, np.random.default_rng(0)).reshape(level.shape)
+    return _bisect(variate.law, state, inside, np.full(level.shape, side * _FAR), 32)
 
 
 def _bisect(law: Law, state: State, inside: Array, outside: Array, steps: int) -> Array:
@@ -231,8 +235,9 @@ def _discrete(target: Target, variate: Counted, states: list[State]) -> Target:
     if not _is_bounded(variate, states[0], -1):
         return replace(target, kind="integer", no_law=f"{target.name!r} has no least value")
     if not _is_bounded(variate, states[0]):
-        why = f"{target.name!r} is a count with negative values" * (seen[0] < 0)
-        return replace(target, kind="count", no_law=why)
+        # A count that starts at 1, say, is changed by what it has beyond that.
+        low = min(_end(variate, state, -1).min() for state in states)
+        return replace(target, kind="count", low=float(low))
     if set(seen) <= {0, 1}:
         return replace(target, kind="binary", categories=(0, 1))
     # Categories have a parameter with an entry each, which a count does not.
