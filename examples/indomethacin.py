@@ -32,8 +32,9 @@ with pm.Model() as model:
         print(az.summary(pm.sample(cores=1, chains=4, random_seed=1)))
 
 # New patients resemble the trial's. What a scenario leaves out is taken from the fit.
-success = lambda look: look.prob("effect", below=0) > 0.975  # noqa: E731
-design = qa.Design(model, n=900, arm=trial["rx"], success=success)
+design = qa.Design(
+    model, n=900, arm=trial["rx"], success=lambda look: look.prob("effect", below=0) > 0.975
+)
 scenarios = {"null": {"effect": 0}, "smaller effect": {"effect": -0.5}, "as published": {}}
 study = qa.sweep(design.replace, {"n": [600, 900, 1200, 1800]}, None, scenarios, random_seed=1)
 print(study.summary().query("oc == 'p_success'").to_string(index=False))
