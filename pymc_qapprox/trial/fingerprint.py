@@ -160,6 +160,9 @@ class _Walker:
             return value.dims, value.to_numpy(), dict(value.indexes)
         if isinstance(value, xr.Dataset | xr.DataTree):
             return list(value.items())
+        if isinstance(value, Mapping) and is_library(kind.__module__):
+            # Its own state may hold a cache, as PyTensor's frozendict holds its hash.
+            return list(value.items()), getattr(value, "default_factory", None)
         if isinstance(value, Design):
             return value._models, _protocol(value)
         if kind.__module__.startswith("bambi") and hasattr(value, "backend"):

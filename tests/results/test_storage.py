@@ -177,3 +177,7 @@ def test_version_1_files_still_load(path, tmp_path):
     assert loaded._title() in repr(loaded)
     loaded.to_netcdf(tmp_path / "again.nc")
     assert_same(qa.load(tmp_path / "again.nc"), loaded)
+
+
+def test_every_class_has_a_version_1_file():
+    assert {path.stem for path in FIXTURES.glob("*.nc")} == set(KINDS)

@@ -15,6 +15,7 @@ import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import pymc_qapprox as qa
 from pymc_qapprox.design.scenarios import Scenario
@@ -22,6 +23,7 @@ from pymc_qapprox.trial import checkpoint, executors
 from pymc_qapprox.trial.execution import open_checkpoint, run_jobs
 from pymc_qapprox.trial.fingerprint import digests, identify
 from pymc_qapprox.trial.job import Job, Runner
+from pymc_qapprox.trial.pickling import dumps, loads
 from tests.trials import example2, rates, responses, run
 
 REPLICATES = 38_000  # eight batches
@@ -229,6 +231,16 @@ def test_models_that_are_built_again_are_accepted(path, finished):
     design = example2().replace(analysis=rates.__wrapped__())
     assert_identical(outcome(design, responses.__wrapped__(), checkpoint=path), unbroken())
     assert finished == list(range(8))
+
+
+def test_use_does_not_change_a_digest():
+    law, model = stats.beta(2, 3), other_prior()
+    values = {"law": law, "family": stats.norm, "model": model, "copy": loads(dumps(model), {})}
+    before = digests(values)
+    law.ppf(0.3), law.mean(), stats.norm.rvs(), stats.norm.moment(5)
+    outcome(example2().replace(analysis=model), replicates=10)
+    assert digests(values) == before
+    assert before["copy"] == before["model"]
 
 
 def test_a_rule_that_fails_at_once_can_be_mended(path):
