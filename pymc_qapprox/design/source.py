@@ -78,7 +78,7 @@ def _unpacked(rule: Any) -> tuple[str, dict[str, Any]]:
     if not inspect.isfunction(function):
         return f"{_value(rule)}  # its source is not available", {}
     code = function.__code__
-    text, outside = _read(code, code.co_filename)
+    source, outside = _read(code, code.co_filename)
     reads = {name: function.__globals__[name] for name in outside if name in function.__globals__}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         try:
@@ -95,7 +95,7 @@ def _unpacked(rule: Any) -> tuple[str, dict[str, Any]]:
             if (value := inspect.getattr_static(owner, name, owner)) is not owner:
                 reads[f"self.{name}"] = value
     missing = f"{function.__name__}({', '.join(arguments)})  # its source is not available"
-    return text or missing, reads
+    return source or missing, reads
 
 
 def _value(value: Any) -> str:

@@ -246,7 +246,7 @@ class _Writer:
             return ["call", "outer", *parts]
         if kind in ("Dot", "BatchedDot", "Dot22"):
             return ["infix", "×", *map(self._entries, node.inputs)]
-        special = {
+        special: dict[str, Tree] = {
             "Neg": ["negative", *parts],
             "Pow": ["power", *parts],
             "Sqr": ["power", *parts, ["number", "2"]],
@@ -261,7 +261,7 @@ class _Writer:
         name = (
             f"cum{op.mode}".replace("add", "sum").replace("mul", "prod") if kind == "CumOp" else ""
         )
-        axes = np.ravel(getattr(op, "axis", None)).tolist()
+        axes = np.array(getattr(op, "axis", None), ndmin=1).tolist()
         if node.inputs[0].type.ndim > len(axes) and None not in axes:
             parts.append(["keyword", "axis", _listed(axes if axes[1:] else axes[0])])
         call = ["call", name or _FUNCTIONS.get(kind, kind.lower()), *parts]

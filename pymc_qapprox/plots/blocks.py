@@ -49,7 +49,7 @@ def cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, numbers.Real) and np.isnan(float(value)):
         return "–"
-    return shown(value)
+    return "∞" if isinstance(value, float) and value == np.inf else shown(value)
 
 
 def decimals(errors: Any) -> int | None:
@@ -67,7 +67,9 @@ def with_error(estimates: pd.Series, errors: pd.Series, by: pd.Series | None = N
         places = decimals(errors[rows])
         form = ".6g" if places is None else f".{places}f"
         result[rows] = [
-            f"{x:z{form}} ({error:{form}})" if np.isfinite([x, error]).all() else cell(x)
+            f"{x:z{form}} ({error * (error > 1e-12):{form}})"
+            if np.isfinite([x, error]).all()
+            else cell(x)
             for x, error in zip(estimates[rows], errors[rows], strict=True)
         ]
     return pd.Series(result, index=estimates.index)

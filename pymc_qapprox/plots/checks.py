@@ -47,7 +47,7 @@ def plot_comparison(
     method, ax = _METHODS[comparison.full.method], style.axes(ax)
     name = f"{style.oc_label(oc)}\n({style.BARS})"
     if len(q) > _MOST_NAMED:
-        look = style.line(0) | {"linestyle": "", "elinewidth": 0.6, "markersize": 3.5}
+        look = style.line(0, linestyle="", elinewidth=0.6, markersize=3.5)
         bars = ax.errorbar(full["estimate"], q["estimate"], q_error, full_error, **look)
         corner = (q["estimate"].mean(),) * 2
         equal = ax.axline(corner, slope=1, color=GRAY, linestyle="--", linewidth=1)
@@ -56,7 +56,7 @@ def plot_comparison(
         return ax
     entries = []
     for index, (label, table, error) in enumerate([(method, full, full_error), ("Q", q, q_error)]):
-        x, look = np.arange(len(q)) + 0.2 * index - 0.1, style.line(index) | {"linestyle": ""}
+        x, look = np.arange(len(q)) + 0.2 * index - 0.1, style.line(index, linestyle="")
         entries.append((ax.errorbar(x, table["estimate"], error, capsize=3, **look), label))
     style.categories(ax, list(q[SCENARIO]))
     ax.set_xlim(-0.5, len(q) - 0.5)
@@ -86,13 +86,13 @@ def plot_audit(audit: Audit, oc: str | None = None, *, ax: Axes | None = None) -
     keys = table[list(table.columns[: list(table.columns).index("oc")])]
     names = [name for name, _ in groups(keys[varying(keys) or [SCENARIO]])]
     ax, rows = style.axes(ax, 1.5 + 0.25 * min(len(table), 40)), np.arange(len(table))
-    small = {"markersize": 2.5, "linewidth": 0.7} if len(table) > 30 else {}
-    look = style.line(0) | {"linestyle": "", "markerfacecolor": "white", "linewidth": 0.8} | small
+    small: dict[str, Any] = {"markersize": 2.5, "linewidth": 0.7} if len(table) > 30 else {}
+    look = style.line(0, linestyle="", markerfacecolor="white", linewidth=0.8) | small
     seen = ax.errorbar(table["difference"], rows - 0.15, xerr=Z * table["mcse"], **look)
-    look = style.line(1) | {"linestyle": "", "linewidth": 2.2} | small
+    look = style.line(1, linestyle="", linewidth=2.2) | small
     pooled = ax.errorbar(table["error"], rows + 0.15, xerr=_reach(table, "error"), **look)
     last = len(table) + 0.04 * len(table)
-    look = {"marker": "D", "color": "black", "linestyle": "", "linewidth": 2.2}
+    look = style.line(3, markersize=6, linestyle="", linewidth=2.2)
     mean = ax.errorbar([overall["delta"]], [last], xerr=_reach(overall, "delta"), **look)
     ax.axvline(0, color=GRAY, linestyle="--", linewidth=1, zorder=1)
     style.categories(ax, names, "y")
@@ -157,7 +157,7 @@ def plot_misspecification(
         if tips is not None and np.isfinite(size := tips.loc[name, "size"]):
             error = np.nan_to_num(Z * tips.loc[name, "mcse"])
             look |= {"markersize": 10, "markerfacecolor": "white", "linestyle": "", "zorder": 4}
-            ax.errorbar([size / unit], [limit], xerr=error / unit, **look)
+            ax.errorbar(size / unit, tips.loc[name, "limit"], xerr=error / unit, **look)
             text += f": tips at {size:.3g}" + f" ± {error:.2g}" * bool(error)
         entries.append((bars, text))
     if limit is not None:

@@ -61,7 +61,7 @@ def plot_looks(
             # A trial ends once, so each running total is a binomial share.
             total = part[f"p_{ending}"].cumsum().to_numpy()
             error = Z * np.sqrt(np.abs(total * (1 - total)) / result.replicates)
-            look = style.line(index) | {"linestyle": dashes, "markersize": 6}
+            look = style.line(index, linestyle=dashes, markersize=6)
             look |= {} if filled else {"markerfacecolor": "white"}
             bars = ax.errorbar(part["n"], total, error, capsize=3, **look)
             entries.append((bars, f"{name}: {ending}" if name else ending))
@@ -95,12 +95,13 @@ def plot_arms(
     """
     table, runs = _table(result, "by_arm", scenario, where)
     strata = table.iloc[:, : list(table.columns).index("arm")]
-    keys = runs.join(strata, rsuffix=" (stratum)")
+    keys = pd.concat([runs, strata.rename(columns={k: f"stratum {k}" for k in runs})], axis=1)
     places, arms = groups(keys), groups(table[["arm"]])
     position = np.zeros(len(table))
     for place, (_, rows) in enumerate(places):
         position[rows] = place
-    ax, entries, width = style.axes(ax, 0.16 * len(table)), [], 0.8 / len(arms)
+    entries: list[tuple[Any, str]] = []
+    ax, width = style.axes(ax, 0.16 * len(table)), 0.8 / len(arms)
     for index, (_, rows) in enumerate(arms):
         position[rows] += width * (index - (len(arms) - 1) / 2)
         bars = ax.barh(position[rows], table["mean_n"].iloc[rows], width, **style.fill(index))

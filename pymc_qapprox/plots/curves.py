@@ -69,14 +69,15 @@ def plot_oc(
     numeric = x != SCENARIO and is_numeric(column)
     positions, names = (column.to_numpy(), []) if numeric else _levels(column, ordered=False)
     estimate, error = points.table["estimate"].to_numpy(), Z * points.table["mcse"].to_numpy()
-    ax, entries = style.axes(ax), []
+    ax, entries = style.axes(ax), list[tuple[Any, str]]()
     # A second call on the same axes goes on with the next styles.
     for index, (name, rows) in enumerate(series, len(ax.containers)):
         rows, look = rows[np.argsort(positions[rows], kind="stable")], style.line(index)
         shift = (
             0 if numeric else min(0.6 / len(series), 0.12) * (len(entries) - len(series[1:]) / 2)
         )
-        look |= {} if numeric else {"linestyle": ""}
+        # Two scenarios say nothing about the shape of the curve between them.
+        look |= {} if numeric and (len(rows) > 2 or x not in points.values) else {"linestyle": ""}
         bars = ax.errorbar(positions[rows] + shift, estimate[rows], error[rows], capsize=3, **look)
         entries.append((bars, name))
     if not numeric:
@@ -114,7 +115,7 @@ def _finish(ax: Axes, x: str, oc: str) -> None:
 def _calibration(result: Calibration, oc: str | None, ax: Axes | None) -> Axes:
     answer, curve = result.summary().iloc[0], result.curve()
     oc = one_of("oc", oc or answer["oc"], [answer["oc"]])
-    ax, look = style.axes(ax), style.line(0) | {"capsize": 3}
+    ax, look = style.axes(ax), style.line(0, capsize=3)
     bars = ax.errorbar(curve["value"], curve["estimate"], Z * curve["mcse"], **look)
     target = ax.axhline(answer["target"], color=GRAY, linestyle="--", linewidth=1)
     value = ax.axvline(result.value, color="black", linestyle=":", linewidth=1.3)

@@ -24,6 +24,7 @@ from pymc_qapprox.results.result import Result
 from pymc_qapprox.results.sweep import Sweep
 
 _ERRORS = "Monte Carlo standard errors are in parentheses."
+_STOPS = ("p_early_stop", "p_early_success", "p_futility")
 _MOST_COLUMNS = 6
 _MOST_FIGURES = 4
 _DIAGNOSTICS = {
@@ -47,7 +48,7 @@ def _spread(keys: pd.DataFrame, names: pd.Series, values: pd.Series, caption: st
     for row, (_, rows) in enumerate(found):
         grid[row, columns[rows]] = values.to_numpy()[rows]
     front = keys.iloc[[rows[0] for _, rows in found]].reset_index(drop=True)
-    wide, blocks = pd.DataFrame(grid, columns=heads), []
+    wide, blocks = pd.DataFrame(grid, columns=heads), list[Block]()
     for part in np.array_split(np.arange(len(heads)), -(-len(heads) // _MOST_COLUMNS)):
         frame = pd.concat([front, wide.iloc[:, part]], axis=1)
         blocks.append(table(frame, "Continued." if blocks else caption, front.shape[1]))
@@ -55,10 +56,13 @@ def _spread(keys: pd.DataFrame, names: pd.Series, values: pd.Series, caption: st
 
 
 def _estimates(record: Record) -> list[Block]:
-    frame = record.summary()
+    frame, caption = record.summary(), f"Operating characteristics. {_ERRORS}"
+    stops = frame["oc"].isin(_STOPS)
+    if stops.any() and not frame.loc[stops, "estimate"].fillna(0).any():
+        frame, caption = frame[~stops], f"{caption} No trial stopped early or for futility."
     keys = frame.iloc[:, : list(frame.columns).index("oc")]
     values = with_error(frame["estimate"], frame["mcse"], frame["oc"])
-    return _spread(keys, frame["oc"].map(oc_label), values, f"Operating characteristics. {_ERRORS}")
+    return _spread(keys, frame["oc"].map(oc_label), values, caption)
 
 
 def _worth_drawing(record: Record, frame: pd.DataFrame, column: str = "estimate") -> list[str]:
@@ -66,7 +70,9 @@ def _worth_drawing(record: Record, frame: pd.DataFrame, column: str = "estimate"
     by_oc = frame.groupby("oc", sort=False)
     moves = (by_oc["mcse"].max() > 1e-12) | (by_oc[column].nunique() > 1)
     others = [oc for oc in moves.index[moves] if oc == "expected_n" or oc not in STANDARD_OCS]
-    return list(dict.fromkeys([choose_oc(record, frame, None), *others]))[:_MOST_FIGURES]
+    ocs = dict.fromkeys([choose_oc(record, frame, None), *others])
+    fixed = by_oc["mcse"].max().get("expected_n", 0) <= 1e-12
+    return [oc for oc in ocs if not (fixed and oc == "expected_n")][:_MOST_FIGURES]
 
 
 def _curves(record: Record) -> list[Block]:
@@ -105,7 +111,8 @@ def _course(result: Result) -> list[Block]:
         blocks.append(_by(result, "by_look", errors("p_success", "p_futility"), caption))
         if drawn:
             blocks.append(figure(partial(plot_looks, result), "Trials ended by each look."))
-    if arms["arm"].nunique() > 1 or arms.columns[0] != "arm":
+    several = arms["arm"].nunique() > 1 or arms.columns[0] != "arm"
+    if several and (arms["sd_n"].any() or len(arms) <= _MOST_COLUMNS):
         caption = "Patients by arm: their mean, and their standard deviation between trials."
         blocks.append(_by(result, "by_arm", {"mean_n": "mcse"}, caption))
         if drawn and len(arms) <= 96 and arms["sd_n"].any():
@@ -256,9 +263,16 @@ def diagnostics(record: Record) -> list[Block]:
         values, whole = rounded(own[["value"]])["value"], own["look"] < 0
         values = values.where(own["value"] % 1 != 0, own["value"])
         looks = pd.concat([keys, own["look"]], axis=1)
-        for rows, front, what in ((~whole, looks, "by look"), (whole, keys, "of the whole run")):
+        idle = whole & (values == 0).groupby(own["diagnostic"]).transform("all")
+        for rows, front, what in (
+            (~whole, looks, "by look"),
+            (whole & ~idle, keys, "of the whole run"),
+        ):
             if rows.any():
                 caption = f'Diagnostics {what}, for method="{method}".'
                 blocks += _spread(front[rows], own["diagnostic"][rows], values[rows], caption)
-        explained |= {k: v for k, v in _DIAGNOSTICS.items() if k in set(own["diagnostic"])}
+        if idle.any():
+            names = ", ".join(dict.fromkeys(own["diagnostic"][idle]))
+            blocks.append(text(f'These are 0 throughout for method="{method}": {names}.'))
+        explained |= {k: v for k, v in _DIAGNOSTICS.items() if k in set(own["diagnostic"][~idle])}
     return blocks + [Block("facts", list(explained.items()))] * bool(explained)

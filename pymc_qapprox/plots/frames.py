@@ -48,7 +48,7 @@ def table_of(result: Record, name: str) -> pd.DataFrame | None:
 
 
 def split(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return a table's columns up to `scenario`, and the rest under the names that `Result` uses."""
+    """Return a table's columns up to `scenario`, and the rest under a `Result`'s names."""
     end = list(table.columns).index(SCENARIO) + 1
     keys, own = table.iloc[:, :end], table.iloc[:, end:]
     return keys, own.rename(columns={f"{key}_": key for key in keys} | {"n_at_look": "n"})

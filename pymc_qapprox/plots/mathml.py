@@ -100,9 +100,8 @@ def _typeset(tree: Any) -> Markup:
         case ["negative", part]:
             return _operator("−", 0, 0) + _operand(part, _NEGATIVE + 1)
         case ["power", base, exponent]:
-            *head, last = _operand(base, _ATOM).split(_BREAK)
-            raised = Markup("<msup>{}{}</msup>").format(_row(last), _row(_typeset(exponent)))
-            return _BREAK.join([*head, raised])
+            rows = _row(_operand(base, _ATOM)), _row(_typeset(exponent))
+            return Markup("<msup>{}{}</msup>").format(*rows)
         case ["call", name, *arguments]:
             return Markup("<mtext>{}</mtext>").format(name) + _fenced(_listed(arguments))
         case ["keyword", name, value]:

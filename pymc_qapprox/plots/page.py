@@ -171,8 +171,8 @@ def _further(study: Record | Derivation, main: Record, limits: dict[str, float])
             blocks += [heading(f"{name} of this section"), *own]
     blocks += [heading("Results")] * bool(blocks) + _findings(study, limits)
     checks = findings.diagnostics(study)
-    explained = findings.diagnostics(main)[-1:]
-    checks = [block for block in checks if block.kind != "facts" or block not in explained]
+    if any(block.kind == "facts" for block in findings.diagnostics(main)):
+        checks = [block for block in checks if block.kind != "facts"]  # they are explained above
     return blocks + [heading("Accuracy diagnostics")] * bool(checks) + checks
 
 

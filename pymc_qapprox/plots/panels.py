@@ -14,6 +14,7 @@ from pymc_qapprox.linalg import generalized_inverse
 from pymc_qapprox.plots import style
 from pymc_qapprox.plots.style import COLORS, GRAY, Z
 from pymc_qapprox.studies import anatomy
+from pymc_qapprox.studies.endings import endings
 from pymc_qapprox.trial.execution import one_blas_thread
 from pymc_qapprox.validate import whole_number
 
@@ -243,7 +244,7 @@ def plot_posteriors(
     if (count := whole_number("replicates", replicates)) > _MOST_POSTERIORS:
         raise ValueError(f"replicates={count} cannot be read. Use at most {_MOST_POSTERIORS}.")
     with one_blas_thread():
-        found = anatomy.endings(subject, var_name, count)
+        found = endings(subject, var_name, count)
     above = -np.inf if found.above is None else found.above
     below = np.inf if found.below is None else found.below
     bounds = [bound for bound in (above, below) if np.isfinite(bound)]
@@ -252,11 +253,11 @@ def plot_posteriors(
     for row, (ending, (x, density)) in enumerate(zip(found.replicates, curves, strict=True)):
         base, kind = count - 1 - row, int(ending.decision != "success")
         height = base + 0.72 * density / top
-        ax.plot(x, height, **style.line(kind) | {"marker": ""})
+        ax.plot(x, height, **style.line(kind, marker=""))
         ax.axhline(base, color=GRAY, linewidth=0.5)
         text = ending.decision + f" at n = {ending.n:,}" * (len(design.looks) > 1)
         if ending.probability is not None:
-            region = (x >= above) & (x <= below)
+            region = ((x >= above) & (x <= below)).tolist()
             ax.fill_between(x, base, height, where=region, linewidth=0, **style.fill(kind))
             text += f", P = {ending.probability:.3f}"
         place = ax.get_yaxis_transform()

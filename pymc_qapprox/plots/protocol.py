@@ -6,7 +6,7 @@ import pandas as pd
 
 from pymc_qapprox.plots import mathml
 from pymc_qapprox.plots.blocks import Block, cell, facts, heading, table, text
-from pymc_qapprox.plots.frames import SCENARIO, groups, scenario_values
+from pymc_qapprox.plots.frames import SCENARIO, groups, scenario_values, table_of
 from pymc_qapprox.results.assurance import Assurance
 from pymc_qapprox.results.record import Record
 from pymc_qapprox.results.sweep import Sweep
@@ -21,8 +21,8 @@ _RULES = {
     "select": "The arm selected, at a trial's last look",
 }
 _ROLES = {
-    "observed": ("~", "outcome"),
-    "random": ("~", "prior"),
+    "observed": ("∼", "outcome"),
+    "random": ("∼", "prior"),
     "deterministic": ("=", ""),
     "potential": ("=", "added to the log density"),
     "data": ("=", "data"),
@@ -127,9 +127,12 @@ def scenarios(record: Record) -> list[Block]:
     if isinstance(record, Assurance):
         values = record.scenarios().groupby("variable", sort=False)["value"]
         frame = values.describe(percentiles=[0.025, 0.5, 0.975]).drop(columns=["min", "max"])
+        frame["std"] *= values.nunique() > 1
         frame = frame.rename(columns={"count": "draws", "std": "SD"}).map(lambda x: f"{x:.4g}")
         return [table(frame.reset_index(), "The values drawn from the design prior.")]
     values, given = scenario_values(record), scenario_values(record, "given")
+    if table_of(record, "scenarios") is None:
+        return [text("This study does not record its scenarios' values.")]
     if values.empty:
         return []
     shown = values.map(cell) + given.map(lambda x: "" if x else "*")

@@ -40,7 +40,7 @@ def oc_label(oc: str) -> str:
     return _OCS.get(oc, oc)
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int, **changes: Any) -> dict[str, Any]:
     """Return the color, marker and dashes of a series."""
     return {
         "color": COLORS[index % len(COLORS)],
@@ -48,7 +48,7 @@ def line(index: int) -> dict[str, Any]:
         "linestyle": _DASHES[index % len(_DASHES)],
         "markersize": 4.5,
         "linewidth": 1.3,
-    }
+    } | changes
 
 
 def fill(index: int) -> dict[str, Any]:

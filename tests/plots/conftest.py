@@ -1,0 +1,69 @@
+import warnings
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_qapprox as qa
+from pymc_qapprox.results.audit import Audit
+from tests.trials import example2, responses, run
+
+matplotlib.use("agg")
+
+OPTIONS = {"random_seed": 1, "progressbar": False}
+NAMED = {"_x": {"rate": [0.4, 0.4]}, "<b>$5^$": {"rate": [0.4, 0.61]}}
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def sequential():
+    design = example2(
+        [100, 200],
+        early_success=lambda look: look.prob("delta", above=0) > 0.99,
+        futility=lambda look: look.prob("delta", above=0) < 0.3,
+        track={"<i>$^$": lambda look: look.mean("delta")},
+    )
+    return run(design, responses(), NAMED | {"$5^": {"rate": [0.5, 0.55]}}, replicates=1000)
+
+
+@pytest.fixture(scope="session")
+def studies(sequential):
+    import xarray as xr
+
+    design, truth, few = example2(), responses(), OPTIONS | {"replicates": 200}
+    grid, effect = {"n": [100, 140, 200], "threshold": [0.9, 0.95]}, {"rate": [0.4, 0.61]}
+    prior = xr.Dataset({"rate": (("chain", "draw", "k"), [[[0.4, x / 20] for x in range(8, 14)]])})
+    full = {"method": "importance"}
+    with warnings.catch_warnings(action="ignore", category=qa.AccuracyWarning):
+        return {
+            "result": sequential,
+            "sweep": qa.sweep(example2, grid, truth, NAMED, **few),
+            "comparison": qa.compare(design, truth, NAMED, mcmc_replicates=50, **full, **few),
+            "confirmation": qa.confirm(design, truth, NAMED, **full, **few),
+            "calibration": qa.calibrate(
+                example2, (60, 300), truth, effect, oc="p_success", target=0.85, **few
+            ),
+            "estimation": qa.estimation(design, truth, NAMED, estimand="p", **few),
+            "assurance": qa.assurance(design, truth, prior, **few),
+            "misspecification": qa.misspecification(design, truth, effect, **few),
+            "audit": audit_of(sequential),
+        }
+
+
+def audit_of(result):
+    """Build an audit from tables, since a real one compiles NUTS."""
+    difference = np.array([0.02, -0.01])
+    rows = {"design": "default", "scenario": list(NAMED), "oc": "p_success", "q": 0.5}
+    rows |= {"full": 0.5 - difference, "difference": difference, "mcse": 0.03}
+    rows |= {"error": difference / 2, "error_lower": -0.03, "error_upper": 0.04}
+    overall = {"oc": ["p_success"], "delta": 0.005, "delta_lower": -0.02, "delta_upper": 0.03}
+    overall |= {"tau": 0.01, "tau_lower": 0.001, "tau_upper": 0.05}
+    about = result._about | {"method": "importance", "cells": 2, "q_replicates": 1000}
+    return Audit({"summary": pd.DataFrame(overall), "by_scenario": pd.DataFrame(rows)}, about)
