@@ -64,7 +64,7 @@ def _helpers(reads: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 def _function_of(value: Any) -> Any:
     if not callable(value) or isinstance(value, type):
         return None
-    value = inspect.unwrap(getattr(value, "__func__", value))
+    value = inspect.unwrap(getattr(value, "__func__", value), stop=inspect.isfunction)
     return value if inspect.isfunction(value) else type(value).__call__
 
 

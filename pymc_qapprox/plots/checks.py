@@ -169,6 +169,5 @@ def plot_misspecification(
     ax.set_xlabel(style.plain(x, 70))
     style.label(ax, y=f"{style.oc_label(oc)}\n({style.BARS})")
     ax.grid(axis="y", linewidth=0.4, alpha=0.5)
-    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1)} if names[2:] else {}
-    style.legend(ax, entries + marks, **above)
+    style.legend(ax, entries + marks, loc="lower left", bbox_to_anchor=(0, 1))
     return ax

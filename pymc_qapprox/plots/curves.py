@@ -95,7 +95,9 @@ def plot_oc(
 
 def _levels(column: pd.Series, ordered: bool) -> tuple[Array, list[Any]]:
     """Return each row's place among a column's distinct values, and those values."""
-    positions, _ = pd.factorize(column if ordered else column.astype(str), sort=ordered)
+    positions, _ = pd.factorize(
+        column if ordered else np.array([str(x) for x in column], dtype=object), sort=ordered
+    )
     return positions, list(column.iloc[np.unique(positions, return_index=True)[1]])
 
 

@@ -84,7 +84,7 @@ def groups(keys: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
 
 def varying(keys: pd.DataFrame) -> list[str]:
     """Return the columns that have more than one value."""
-    return [name for name in keys if keys[name].astype(str).nunique() > 1]
+    return [name for name in keys if len(set(map(str, keys[name]))) > 1]
 
 
 def select(table: pd.DataFrame, keys: Sequence[str], scenario: Any, where: Any) -> pd.DataFrame:
@@ -148,7 +148,9 @@ class Points:
         """Return the fewest factors that tell apart the points which `used` do not."""
         found = [name for name in self.arguments if name not in used]
         taken = [name for name in used if name in self.values or name == SCENARIO]
-        for name in [*self.values, SCENARIO] if taken else [SCENARIO]:
+        # Scenarios that are only numbered are better known by their values.
+        by_value = taken or (is_numeric(self.factors[SCENARIO]) and len(self.values) <= 2)
+        for name in [*self.values, SCENARIO] if by_value else [SCENARIO]:
             if name not in taken and self._count([*taken, name]) > self._count(taken):
                 taken.append(name)
                 found.append(name)

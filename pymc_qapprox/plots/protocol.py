@@ -37,7 +37,7 @@ def _equations(statements: list[dict[str, Any]], priors: bool) -> Block:
         note = "" if role == "random" and not priors else note
         shape = " × ".join(map(str, statement["shape"]))
         # The length of a variable with a value per patient is only that of its placeholder.
-        sized = shape and (formula is None or note == "prior")
+        sized = shape not in ("", "1") and (formula is None or note == "prior")
         notes = [note, f"{shape} values" if sized else "", statement["note"]]
         math = mathml.equation(name, relation, formula) if formula else mathml.symbol(name)
         rows.append((math, ", ".join(filter(None, notes))))

@@ -53,9 +53,13 @@ def line(index: int, **changes: Any) -> dict[str, Any]:
 
 def fill(index: int) -> dict[str, Any]:
     """Return the look of a series of bars."""
+    from matplotlib.colors import to_rgb
+
     color = COLORS[index % len(COLORS)]
     hatch = _HATCHES[index % len(_HATCHES)]
-    return {"facecolor": (color, 0.25 if hatch else 0.7), "edgecolor": color, "hatch": hatch}
+    # The tint is opaque, since in SVG a transparent fill fades the hatching too.
+    tint = tuple(1 - (0.2 if hatch else 0.7) * (1 - channel) for channel in to_rgb(color))
+    return {"facecolor": tint, "edgecolor": color, "hatch": hatch}
 
 
 def axes(ax: Axes | None, height: float | None = None) -> Axes:
@@ -100,12 +104,13 @@ def label(ax: Axes, x: str | None = None, y: str | None = None) -> None:
 
 def categories(ax: Axes, names: Sequence[Any], axis: str = "x") -> None:
     """Name the positions 0, 1, … of an axis, or as many of them as can be read."""
-    step = -(-len(names) // _MOST_TICKS)
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    step = -(-len(names) // (_MOST_TICKS if axis == "y" else max(int(4 * inches), 4)))
     positions, texts = range(0, len(names), step), [shown(name) for name in names[::step]]
     if axis == "y":
         ax.set_yticks(positions, [plain(text, 36) for text in texts])
         return
-    room = 9 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi / len(texts)
+    room = 9 * inches / len(texts)
     longest = max(len(word) for text in texts for word in text.split() or [""])
     if longest <= room and max(map(len, texts)) <= 2 * room:
         ax.set_xticks(positions, [plain(text, int(room) + 1) for text in texts])
@@ -125,7 +130,7 @@ def legend(
         if not any(pair[0] is artist for artist in ours)
     ]
     for artist, name in entries:
-        artist.set_label(plain(name, 48))
+        artist.set_label(plain(name, 64))
     pairs = [*earlier, *((artist, artist.get_label()) for artist in ours)]
     if len(pairs) > _MOST_ENTRIES:
         title = f"{title or 'series'} (the first {_MOST_ENTRIES} of {len(pairs)})"

@@ -93,6 +93,18 @@ def test_a_sweep_is_drawn_against_its_argument(studies):
     assert [series(looks, j)[0][0] for j in range(3)] == [100, 140, 200]
 
 
+def test_arguments_that_are_not_numbers_still_tell_designs_apart():
+    def make(n, value):
+        return example2(n, value or 0.9)
+
+    grid = {"n": [[50, 100], [70, 140]], "value": [None, 0.95]}
+    sweep = qa.sweep(make, grid, responses(), replicates=100, random_seed=1, progressbar=False)
+    assert legend(qa.plot_oc(sweep)) == ["value = None", "value = 0.95"]
+    np.testing.assert_allclose(qa.plot_heatmap(sweep).images[0].get_array().T.ravel(), oc(sweep))
+    looks = qa.plot_looks(sweep)
+    np.testing.assert_allclose([series(looks, j)[1][-1] for j in range(4)], oc(sweep))
+
+
 def test_looks_add_up_to_the_operating_characteristics(sequential):
     ax = qa.plot_looks(sequential)
     assert "_x: futility" in legend(ax) and "<b>$5^$: success" in drawn_texts(ax)
