@@ -31,14 +31,16 @@ def normal_points(dimension: int, count: int, rng: np.random.Generator, sets: in
     return special.ndtri(levels(dimension, count, rng, sets))
 
 
-def student_points(
+def heavy_points(
     dimension: int, count: int, df: float, rng: np.random.Generator, sets: int = 1
 ) -> tuple[Array, Array]:
-    """Return points with heavy tails in every direction, and their log density less a constant."""
-    uniform = levels(dimension + (dimension > 1), count, rng, sets)
-    if dimension == 1:
-        points = special.stdtrit(df, uniform)
-    else:
-        radius = np.sqrt(df / 2 / special.gammaincinv(df / 2, uniform[-1]))
-        points = special.ndtri(uniform[:-1]) * radius
-    return points, -(df + dimension) / 2 * np.log1p((points**2).sum(0) / df)
+    """Return points with polynomial tails, and their log density less a constant.
+
+    Normal points are stretched along their radius until it varies as that of a Student-t with `df`
+    degrees of freedom does. A real t would take one more coordinate, and lose evenness by it.
+    """
+    normal = normal_points(dimension, count, rng, sets)
+    rate = (np.sqrt(1 + dimension / df) - 1) / (2 * dimension)
+    square = (normal**2).sum(0)
+    log_density = -(0.5 + dimension * rate) * square - np.log1p(2 * rate * square)
+    return normal * (1.1 * np.exp(rate * (square - dimension))), log_density

@@ -170,3 +170,47 @@ def exact_two_arm(n, rates, threshold, control_prior=((1.0, 1, 1),)):
         stats.binom.pmf(np.arange(m + 1), m, p) for m, p in zip(n, rates, strict=True)
     )
     return control @ succeeds @ treated
+
+
+def robust(n, components):
+    """A 1:2 binary trial whose control rate has a prior of (weight, a, b) Beta components."""
+    with pm.Model() as model:
+        weights, a, b = np.transpose(components)
+        control = pm.Mixture("control", weights, pm.Beta.dist(a, b))
+        treated = pm.Beta("treated", 1, 1)
+        pm.Deterministic("delta", treated - control)
+        pm.Bernoulli("y", pt.stack([control, treated])[pm.Data("arm", [0, 1])], observed=[0, 1])
+    return qa.Design(model, n, allocation=[1, 2], success=wald("delta"))
+
+
+@functools.cache
+def basket(form):
+    """A hierarchical normal model of four arms."""
+    with pm.Model() as model:
+        arm = pm.Data("arm", [0, 1, 2, 3])
+        mu, tau = pm.Normal("mu", 0, 1), pm.HalfNormal("tau", 0.3)
+        if form == "centered":
+            mean = pm.Normal("theta", mu, tau, shape=4)[arm]
+        else:
+            z = pm.Normal("z", shape=4)
+            theta = pm.Deterministic("theta", mu + tau * z)
+            mean = theta[arm] if form == "non-centered" else mu + tau * z[arm]
+        pm.Normal("y", mean, 1, observed=np.zeros(4))
+    return model
+
+
+def sequential(analysis, z, n, upper, lower=None, allocation=(1, 1)):
+    """A group sequential design on the statistic `z`, with bounds by look."""
+
+    def crosses(look):
+        return z(look) >= upper[look.index]
+
+    futility = lower and (lambda look: z(look) <= lower[look.index])
+    return qa.Design(
+        analysis,
+        n,
+        allocation=allocation,
+        success=crosses,
+        early_success=crosses,
+        futility=futility,
+    )

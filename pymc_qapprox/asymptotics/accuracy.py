@@ -138,7 +138,7 @@ def _boundary_distance(expansion: Expansion, covariance: Array) -> float:
         return np.inf
     distances = np.arange(0.25, 6.01, 0.25)
     rays = covariance[:, bounded] / sd[bounded]
-    points = np.tile(coordinates.point[:, None, None], (1, 2 * bounded.sum(), len(distances)))
+    points = np.tile(coordinates.point[:, None, None], (1, 2 * int(bounded.sum()), len(distances)))
     points[coordinates.free] += np.hstack([rays, -rays])[..., None] * distances
     # Only the likelihood's own edge counts: a bound that the prior sets is handled exactly.
     flat = points.reshape(len(points), 1, -1)

@@ -83,7 +83,7 @@ class Cells:
         return np.array([uses or not cell.group.external for cell in self.cells], dtype=float)
 
     def planned(self) -> Array:
-        """Return the patients expected in each cell by each look, `(looks, cells)`, if none adapts."""
+        """Return the cumulative patients `(looks, cells)` of a trial that does not adapt."""
         design, shares = self.design, self.design._arms.shares
         if design.adapt is not None and not shares.all():
             shares = np.full(self.arms, 1 / self.arms)

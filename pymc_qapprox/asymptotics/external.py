@@ -97,7 +97,8 @@ def _codes(analysis: Analysis, header: str, series: pd.Series) -> Array:
     if unseen := [label for label in dict.fromkeys(series) if label not in known]:
         raise ValueError(
             f"The column {header!r} of External's data has the categories {quoted(unseen)}, which "
-            f"are not among the model's coords ({quoted(known)}). Recode them as the model's numbers."
+            f"are not among the model's coords ({quoted(known)}). Recode them as the model's "
+            "numbers."
         )
     return np.array([known.index(label) for label in series])
 
@@ -123,8 +124,8 @@ def _check_categories(
         if not seen:
             raise ValueError(
                 f"The column {name!r} of External's data has categories from {values.min():g} to "
-                f"{values.max():g}, and the model has no parameter for some of them. Recode or drop "
-                "those patients, or add the category to the model."
+                f"{values.max():g}, and the model has no parameter for some of them. Recode or "
+                "drop those patients, or add the category to the model."
             )
 
 

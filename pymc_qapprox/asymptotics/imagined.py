@@ -24,8 +24,8 @@ def check_predicts(predictor: Analysis, targets: Sequence[Analysis]) -> None:
         predictor.outcomes
     ):
         raise ValueError(
-            f"predictive needs future values of {quoted(sorted(missing))}, but the model that it is "
-            f'called through describes only {quoted(predictor.outcomes)}. Call look["name"].'
+            f"predictive needs future values of {quoted(sorted(missing))}, but the model that it "
+            f'is called through describes only {quoted(predictor.outcomes)}. Call look["name"].'
             "predictive(...) with a model that has those outcomes."
         )
 

@@ -181,8 +181,9 @@ class Match:
         declared = [name for name, role in self.supplied.items() if role == "arm"]
         if len(self.arms) > 1 and not (declared or self.arms.in_model or self.reads("arm")):
             raise ValueError(
-                f"The design has {len(self.arms)} arms, but no model knows who is in which. Declare "
-                'pm.Data("arm", ...) in the models, or give Design(arm=...) a label per row.'
+                f"The design has {len(self.arms)} arms, but no model knows who is in which. "
+                'Declare pm.Data("arm", ...) in the models, or give Design(arm=...) a label per '
+                "row."
             )
         for name, role in self.supplied.items():
             own = self.needs[name][0][0].own
@@ -194,8 +195,9 @@ class Match:
             pilot = self.own_rows and len(own) > FEW_ROWS
             if pilot and role == "stage" and own.max() >= len(design.looks):
                 raise ValueError(
-                    f"The design sets {name!r} to the stage of the trial, but the model's data give "
-                    f"it values up to {own.max():g}. If it is a covariate, give it another name."
+                    f"The design sets {name!r} to the stage of the trial, but the model's data "
+                    f"give it values up to {own.max():g}. If it is a covariate, give it another "
+                    "name."
                 )
 
     def reads(self, role: str) -> bool:

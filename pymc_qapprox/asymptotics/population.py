@@ -177,7 +177,7 @@ class Population:
         """Draw patients at random, from one stratum if it is given."""
         if stratum is not None and self.match.strata:
             share = self.stratum_shares(group)[stratum]
-            kept, found = [], 0
+            kept, found = list[Patients](), 0
             while found < count or not kept:
                 size = min(int(1.2 * (count - found) / share) + 16, 2**20)
                 drawn = self.draw(group, size, rng)
@@ -207,6 +207,7 @@ class Population:
         for name in (match.outputs.keys() | set(match.strata)) - patients.keys():
             # Another arm's variables, which the likelihood masks, and pilot data used as strata.
             column, owner = match.needs[name][0]
+            assert owner is not None
             patients[name] = column.own[owner.local(patients[ROW])]
         return patients
 
@@ -248,8 +249,8 @@ class Population:
             single = self.nodes(Group(0), 0).patients[name].ndim == 1
             if not single or len(fine) > 64 or not np.isin(coarse, fine).all():
                 raise ValueError(
-                    f"The stratifier {name!r} must be one discrete value per patient, of at most 64 "
-                    "levels. Cut it into groups in a Deterministic, and name that in strata."
+                    f"The stratifier {name!r} must be one discrete value per patient, of at most "
+                    "64 levels. Cut it into groups in a Deterministic, and name that in strata."
                 )
             result.append(fine.astype(np.int64) if np.all(fine % 1 == 0) else fine)
         check_limit("strata", math.prod(map(len, result)), "Use fewer stratifiers.")
@@ -266,8 +267,8 @@ class Population:
         for name, values in zip(self.match.strata, self.levels, strict=True):
             if not np.isin(patients[name], values).all():
                 raise ValueError(
-                    f"The stratifier {name!r} takes values beyond {values.tolist()} in later stages "
-                    "or in rare patients. Give it a fixed, finite set of levels."
+                    f"The stratifier {name!r} takes values beyond {values.tolist()} in later "
+                    "stages or in rare patients. Give it a fixed, finite set of levels."
                 )
             index = index * len(values) + np.searchsorted(values, patients[name])
         return index
@@ -304,8 +305,9 @@ def check_column(match: Match, name: str, values: Array, origin: str = "simulati
                 )
             if not column.variable.dtype.startswith("float") and np.any(values % 1 != 0):
                 raise ValueError(
-                    f"{name!r} from the {origin} has values such as {values[values % 1 != 0][0]:g}, "
-                    "outside the support of the analysis model, which needs whole numbers."
+                    f"{name!r} from the {origin} has values such as "
+                    f"{values[values % 1 != 0][0]:g}, outside the support of the analysis model, "
+                    "which needs whole numbers."
                 )
 
 

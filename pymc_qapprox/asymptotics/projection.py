@@ -23,7 +23,7 @@ class Projection:
     point: Array
     """θ*, unconstrained. Where there is none, the model's starting point."""
     free: Array
-    """Entries that suffice to reach every value of the likelihood; the others stay where they are."""
+    """Entries that suffice to reach every value of the likelihood. The others stay put."""
     trouble: str | None = None
     """Why there is no θ* at which the likelihood is quadratic."""
 
@@ -72,9 +72,10 @@ def starting_point(analysis: Analysis, patients: Patients, weights: Array) -> tu
         name: patients[name][worst].tolist() for name in analysis.terms.needs if name in patients
     }
     raise ValueError(
-        f"{weights[~allowed].sum():.2g} of the patients have an outcome {quoted(analysis.outcomes)} "
-        f"outside the support of the analysis model, such as {example}. Change one of the models so "
-        "that the analysis allows every outcome, or give its parameters an initval at which it does."
+        f"{weights[~allowed].sum():.2g} of the patients have an outcome "
+        f"{quoted(analysis.outcomes)} outside the support of the analysis model, such as "
+        f"{example}. Change one of the models so that the analysis allows every outcome, or give "
+        "its parameters an initval at which it does."
     )
 
 
@@ -173,9 +174,9 @@ def _trouble(
     kinked = (np.abs(np.diag(curvature)) < 1e-9 * np.diag(square)) & ~parameters.constrained[free]
     if kinked.any():
         return (
-            f"The log-likelihood has no curvature in {parameters.labels[free[kinked][0]]!r}: it has "
-            "a kink, as a Laplace or quantile likelihood does, so no quadratic describes it. Use a "
-            f"smooth family such as Student-t, {obstacles.USE_MCMC}"
+            f"The log-likelihood has no curvature in {parameters.labels[free[kinked][0]]!r}: it "
+            "has a kink, as a Laplace or quantile likelihood does, so no quadratic describes it. "
+            f"Use a smooth family such as Student-t, {obstacles.USE_MCMC}"
         )
     moved = np.abs(point - start)[free]
     if found.converged[0] and np.isfinite(curvature).all() and np.isfinite(square).all():

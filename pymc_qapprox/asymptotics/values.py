@@ -27,7 +27,7 @@ class Setting:
     data: list[dict[Key, Array]]
     """The inputs of each arm's generator."""
     used: dict[str, Array]
-    """The values behind the patients: those that the scenario gave, and the model's for the rest."""
+    """The values behind the patients: the scenario's, and the model's for the rest."""
 
 
 def apply_scenario(match: Match, scenario: Scenario) -> Setting:
@@ -70,7 +70,7 @@ def apply_scenario(match: Match, scenario: Scenario) -> Setting:
             f"The model's own data give no smooth posterior mode, from which {quoted(gaps)} would "
             "be taken. (A centered hierarchical prior often has none.) Set them in the scenario."
         )
-    used = {}
+    used: dict[str, Any] = {}
     for name in [*inputs, *(n for n in whole if n not in inputs)]:
         default = graph.current(graph.variables[name]) if name not in pinned else None
         used[name] = whole.get(name, mode.get(name, default))
@@ -158,7 +158,7 @@ def _shaped(name: str, value: Array, shape: tuple[int, ...], resizable: bool) ->
 
 
 def _posterior_mode(graph: Graph) -> dict[str, Array] | None:
-    """Return the mode on the declared scale, as `pm.find_MAP` defines it, or None if there is none."""
+    """Return the mode on the declared scale, as `pm.find_MAP` defines it, if there is one."""
     if any(site.discrete for site in graph.free):
         return None
     parameters, density = pilot_posterior(graph)

@@ -279,8 +279,8 @@ class Drawn(Variate):
         drawn = sample_natively(self.law, state, rng)
         if drawn is None:
             raise UnsupportedModelError(
-                f"{self.law.name!r} cannot be simulated: its distribution has no `random` function, "
-                "and no logp of a single number. Give it `random=` or `dist=`."
+                f"{self.law.name!r} cannot be simulated: its distribution has no `random` "
+                "function, and no logp of a single number. Give it `random=` or `dist=`."
             )
         if not np.isfinite(drawn).all():
             raise self.invalid(state)

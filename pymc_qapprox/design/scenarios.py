@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_qapprox.errors import quoted
 from pymc_qapprox.limits import check_limit
 
-Scenarios = Mapping[Any, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | None
+Scenarios: TypeAlias = Mapping[Any, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | None
 
 
 @dataclass(frozen=True, eq=False)

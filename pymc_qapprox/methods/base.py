@@ -28,7 +28,7 @@ class Use(IntEnum):
 
 @dataclass(frozen=True)
 class Batch:
-    """Replicates that are simulated together. Their random numbers depend on the seed and `index` alone."""
+    """Replicates simulated together. Their random numbers depend on `seed` and `index` alone."""
 
     seed: int
     index: int
@@ -117,7 +117,7 @@ class Evidence(ABC):
     ) -> "Evidence":
         """Run the `t` indexed trials to their end, `M` times each, for the `targets` to analyze.
 
-        The future patients follow `model` at `theta`, `(d, t, M)`. `remainder` is that of these trials.
+        Future patients follow `model` at `theta`, `(d, t, M)`. `remainder` is these trials' own.
         """
 
     def take(self, index: Array) -> "Evidence":

@@ -20,7 +20,9 @@ def complete(
     data: Datasets, model: str, theta: Array, remainder: Remainder, rng: np.random.Generator
 ) -> Datasets:
     """Return `t × M` complete datasets from `t` partial ones and declared vectors `(d, t, M)`."""
-    future = _as_counts(data, model, theta, remainder, rng) if isinstance(data, Counted) else None
+    future: Datasets | None = (
+        _as_counts(data, model, theta, remainder, rng) if isinstance(data, Counted) else None
+    )
     if future is None:
         data = data.listed()
         future = _as_patients(data, model, theta, remainder, rng)

@@ -1,4 +1,4 @@
-"""Simulated patients of many trials: as counts where few kinds of patient exist, or else in full."""
+"""Simulated patients of many trials: as counts where there are few kinds, or else in full."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ class Table:
 
     @cached_property
     def views(self) -> dict[str, tuple[Rows, Array]]:
-        """For each model: the kinds that it tells apart, and the matrix that adds counts up to them."""
+        """For each model: the kinds that it tells apart, and the matrix that merges counts."""
         result = {}
         for model, analysis in self.cells.population.analyses.items():
             seen = np.flatnonzero(self.cells.seen_by(model)[self.patients[CELL]])

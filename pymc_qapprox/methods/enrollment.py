@@ -78,10 +78,11 @@ class Enrollment:
             if not wanted.any():
                 continue
             rng, owner = batch.rng(*key, cell), np.repeat(np.arange(len(alive)), wanted)
-            total, chosen = len(owner), slice(None)
+            total = len(owner)
+            chosen: Array | slice = slice(None)
             if self._coupled:
                 place = np.arange(total) - np.repeat(np.cumsum(wanted) - wanted, wanted)
-                total, chosen = batch.size * size, alive[owner] * size + place  # type: ignore[assignment]
+                total, chosen = batch.size * size, alive[owner] * size + place
             if table is None:
                 parts.append(take(self._patients(cell, total, rng), chosen))
                 owners.append(owner)

@@ -101,7 +101,7 @@ class Fitter:
     def _through_quadratic(
         self, rows: Rows, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Propose from the Q-posterior of each dataset's own quadratic, taken at its posterior mean."""
+        """Propose from the Q-posterior of each dataset's own quadratic at its posterior mean."""
         coordinates, likelihood, free = (
             self.coordinates,
             self.analysis.likelihood,

@@ -26,6 +26,8 @@ class FullMethod:
         self.enrollment = Enrollment(cells, coupled)
         self.fitters = {model: Fitter(cells, model) for model in analyses}
         size = max(analysis.parameters.size for analysis in analyses.values())
+        self.least_boost = 8 if coupled else 1
+        """A paired run's standard error is small enough to show the error of fewer draws."""
         most = 5 if nuts else min(1000, 2**12 // size + 1)
         self.batch_size = int(np.clip(2**21 // self.enrollment.width, 1, most))
 
@@ -34,7 +36,7 @@ class FullMethod:
 
 
 class FullEvidence(Evidence):
-    """A `nested` trial is one imagined inside a prediction. Those never go to NUTS: there are too many."""
+    """`nested` trials are imagined inside a prediction. There are too many for NUTS."""
 
     def __init__(
         self,
@@ -80,6 +82,10 @@ class FullEvidence(Evidence):
         # Trials with the same data share one fit and its error, so that fit gets more draws.
         repeats = np.bincount(which)
         boost = 2 ** min(3, int(np.log2(self.count / len(repeats))))
+        if not self._nested:
+            # Discrete data can pile up right at a threshold, and a tiny model's draws are cheap.
+            tiny = len(rows) * fitter.analysis.parameters.size <= 16
+            boost = max(boost, method.least_boost, 4 if tiny else 1)
         found = fitter.sample(
             rows, len(repeats), (_NESTED_DRAWS if self._nested else _DRAWS) * boost, rng
         )

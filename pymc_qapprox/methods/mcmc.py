@@ -53,7 +53,7 @@ def nuts_posterior(
     rng: np.random.Generator,
     notes: Counter[str],
 ) -> Draws:
-    """Fit the indexed datasets. A doubtful fit is kept and counted; one that cannot run is an error."""
+    """Fit the indexed datasets. A doubtful fit is kept and counted; a failed one is an error."""
     fits = []
     for trial in index:
         own = rows.trials(slice(trial, trial + 1))
@@ -80,8 +80,8 @@ def _fit(
             notes["restarted fits"] += 1
             failure = error
     raise UnsupportedModelError(
-        f"NUTS failed {_ATTEMPTS} times on one simulated dataset: {failure}. Leaving that trial out "
-        "would bias the result. Check that the model's density is finite at its initial values "
+        f"NUTS failed {_ATTEMPTS} times on one simulated dataset: {failure}. Leaving that trial "
+        "out would bias the result. Check that the model's density is finite at its initial values "
         f"for any outcome {analysis.outcomes}, and set initval if it is not."
     ) from failure
 

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def _once(store: dict[Any, Any], key: Hashable, build: Callable[[], T]) -> T:
-    """Threads may race to build the same thing, which is harmless: it involves no batch's numbers."""
+    """Threads may race to build the same thing. No batch's numbers enter, so that is harmless."""
     if key not in store:
         store[key] = build()
     return store[key]
@@ -58,7 +58,7 @@ class QMethod:
     def noise(self, counts: Array, rng: np.random.Generator, size: int, alive: Array) -> Array:
         """Draw centered scores `(D, alive)` for counts `(alive or 1, cells)`.
 
-        Numbers are drawn for a whole batch of `size`, so a replicate gets the same in every scenario.
+        Numbers are drawn for a whole batch of `size`, so that scenarios share them.
         """
         roots = self.limit.roots
         some = slice(None) if len(alive) == size else alive
@@ -77,7 +77,7 @@ class QMethod:
         return root(whole @ whole.T)
 
     def future(self, look: int, model: str, targets: tuple[str, ...]) -> FutureScores:
-        """Return the predictor of future scores, fitted where a look's posteriors are to be found."""
+        """Return the predictor of future scores, fitted where a look's posteriors lie."""
 
         def build() -> FutureScores:
             counts, rng = self.limit.counts[look], np.random.default_rng(look)

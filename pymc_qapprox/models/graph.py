@@ -108,7 +108,7 @@ class Graph:
 
 
 def find_name(name: str, known: Collection[str]) -> str | None:
-    """Return the known name that equals `name`, or the only one that does but for model prefixes."""
+    """Return the known name that equals `name`, or the only one that does but for prefixes."""
     if name in known:
         return name
     for matches in (

@@ -73,7 +73,7 @@ def select(node: Any) -> Callable[..., Array]:
         positions = _positions(x.shape[:-2], indices)
         if x.shape[-2:] == (1, 1):
             return x.ravel()[positions]
-        first, second = np.indices(x.shape[-2:], sparse=True)
+        first, second = np.ogrid[: x.shape[-2], : x.shape[-1]]
         return x.reshape(-1, *x.shape[-2:])[positions, first, second]
 
     return run
@@ -91,7 +91,7 @@ def update(node: Any) -> Callable[..., Array]:
         result = np.empty(x.shape[:-2] + batch, dtype=np.result_type(x, y))
         result[...] = x
         if _is_batched(indices):
-            first, second = np.indices(batch, sparse=True)
+            first, second = np.ogrid[: batch[0], : batch[1]]
             target = result.reshape(-1, *batch)
             where: tuple[Any, ...] = (_positions(x.shape[:-2], indices), first, second)
         else:

@@ -65,7 +65,7 @@ def lay_out(graph: Graph, arms: Mapping[str, int | None] | None, own_rows: bool)
     assigned = _assign(graph, arms)
     graph = replace(graph, sites=dict(graph.sites), values=dict(graph.values))
     groups: list[Group] = []
-    for arm in sorted({arm for arm in assigned.values()}, key=lambda arm: arm or 0):
+    for arm in sorted(set(assigned.values()), key=lambda arm: arm or 0):
         sites = [site for site in graph.observed if assigned.get(site.name, -1) == arm]
         totals = _totals(graph, sites) if own_rows else None
         sites = [_as_rows(graph, site, split=totals is not None) for site in sites]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
@@ -15,6 +14,7 @@ from pymc_qapprox.models.graph import Graph, Site, find_name, short_name
 from pymc_qapprox.models.layout import ARM, DESIGN_DATA, ROW, Group, Layout
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.rows import N_ROWS, Column, RowLifter
+from pymc_qapprox.models.scalar_ops import wide_type
 from pymc_qapprox.models.surgery import (
     Variable,
     inlined,
@@ -75,16 +75,12 @@ class Likelihood:
             else:
                 assert group is not None
                 value = column.own[group.local(patients[ROW])]
-            values[column.variable] = value.astype(_wide(column.variable), copy=False)
+            values[column.variable] = value.astype(wide_type(column.variable.dtype), copy=False)
         return values
 
     @property
     def _by_arm(self) -> bool:
         return any(group is not None and group.arm is not None for _, group in self.inputs)
-
-
-def _wide(variable: Variable) -> type:
-    return {"b": bool, "f": np.float64}.get(np.dtype(variable.dtype).kind, np.int64)
 
 
 def real_data(graph: Graph) -> set[Variable]:
@@ -99,7 +95,7 @@ def read_likelihood(layout: Layout, own_rows: bool, supplied: frozenset[str]) ->
     """Rewrite the likelihood row by row, or failing that as a whole, and note what is irregular."""
     graph = layout.graph
     result = Likelihood(graph)
-    terms, mixed = [], []
+    terms, mixed = [], list[str]()
     for group in layout.groups:
         term = _group_logp(result, group, own_rows, mixed)
         terms.append(term if group.arm is None else pt.switch(pt.eq(_ARM, group.arm), term, 0.0))

@@ -167,9 +167,10 @@ def outcome_in_covariates(graph: Graph, site: Site, columns: Sequence[Column]) -
             continue
         for x in column.own.reshape(len(y), -1).T:
             lagged = any(np.array_equal(x[k:], y[:-k]) for k in (1, 2, 3))
-            if lagged or np.array_equal(x[:-1], y[1:]):
-                if np.count_nonzero(np.diff(y)) > FEW_ROWS:
-                    yield dependent(site.name, " (a covariate is the outcome of another row)")
+            if (lagged or np.array_equal(x[:-1], y[1:])) and np.count_nonzero(
+                np.diff(y)
+            ) > FEW_ROWS:
+                yield dependent(site.name, " (a covariate is the outcome of another row)")
 
 
 def _follows_outcomes(bound: Array, y: Array) -> bool:

@@ -29,7 +29,7 @@ class Program:
 
     def __init__(self, outputs: Sequence[Variable]) -> None:
         self._constants: list[Any] = []
-        self._roots: dict[Variable, int] = {}
+        self.roots: dict[Variable, int] = {}
         self._steps: list[tuple[Any, Any, list[int], list[int]]] = []
         self._slots: dict[Any, int] = {}
         self._known: set[int] = set()
@@ -67,7 +67,7 @@ class Program:
             if isinstance(variable, Constant):
                 self._slots[key] = self._new_slot(unbatched(variable.data), known=True)
             else:
-                self._slots[key] = self._roots[variable] = self._new_slot()
+                self._slots[key] = self.roots[variable] = self._new_slot()
         return self._slots[key]
 
     def _add(self, node: Any, inputs: list[int]) -> list[int]:
@@ -95,7 +95,7 @@ class Program:
         self, values: Values, absorbing_zero: bool, failed: list[str], report: bool = False
     ) -> list[Array]:
         slots = self._constants.copy()
-        for variable, slot in self._roots.items():
+        for variable, slot in self.roots.items():
             slots[slot] = values[variable]
         with np.errstate(all="ignore"):
             for (op, function, inputs, outputs), spent in zip(

@@ -134,7 +134,7 @@ class RowLifter:
         roles = self._roles(variable, axis)
         if roles is not None:
             inputs = [self._input(x, role) for x, role in zip(node.inputs, roles, strict=True)]
-            return with_inputs(node, inputs).outputs[variable.index]
+            return with_inputs(node, inputs, resized=True).outputs[variable.index]
         if self.count == 1 and variable.type.broadcastable[axis]:
             return variable
         if any(root in self.varying for root in reads):

@@ -45,8 +45,13 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.power(base, exponent, dtype=float)
 
 
+def wide_type(dtype: Any) -> type:
+    """Return the type that programs compute in: PyTensor's own may be as narrow as int8."""
+    return {"b": bool, "i": np.int64, "u": np.int64}.get(np.dtype(dtype).kind, np.float64)
+
+
 def _cast(dtype: str) -> Callable[[Array], Array]:
-    wide = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}[np.dtype(dtype).kind]
+    wide = wide_type(dtype)
     return lambda x: x.astype(wide, copy=False)
 
 
@@ -72,12 +77,14 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "Second": lambda like, x: np.broadcast_to(x, np.broadcast_shapes(like.shape, x.shape)),
 }
 
+
+def _absorbing_product(*factors: Array) -> Array:
+    zero = functools.reduce(np.logical_or, [x == 0 for x in factors])
+    return np.where(zero, 0.0, functools.reduce(np.multiply, factors))
+
+
 ABSORBING_ZERO: dict[str, Callable[..., Array]] = {
-    "Mul": lambda *factors: np.where(
-        functools.reduce(np.logical_or, [x == 0 for x in factors]),
-        0.0,
-        functools.reduce(np.multiply, factors),
-    ),
+    "Mul": _absorbing_product,
     "TrueDiv": lambda x, y: np.where(x == 0, 0.0, x / y),
 }
 """Forms in which 0 × ∞ = 0. A gradient needs them when a `switch` hides an undefined branch."""

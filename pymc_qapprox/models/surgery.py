@@ -47,17 +47,21 @@ def rebuild(
 ) -> list[Variable]:
     """Copy a graph with some variables replaced. Types are inferred anew where inputs changed."""
     copies = dict(replacements)
+    resized = any(old.type != new.type for old, new in replacements.items())
     for node in toposort(outputs, blockers=list(replacements)):
         inputs = [copies.get(variable, variable) for variable in node.inputs]
-        for old, new in zip(node.outputs, with_inputs(node, inputs).outputs, strict=True):
+        for old, new in zip(node.outputs, with_inputs(node, inputs, resized).outputs, strict=True):
             copies.setdefault(old, new)
     return [copies.get(output, output) for output in outputs]
 
 
-def with_inputs(node: Any, inputs: Sequence[Variable]) -> Any:
-    """Return a new node that applies the same operation to other inputs."""
+def with_inputs(node: Any, inputs: Sequence[Variable], resized: bool = False) -> Any:
+    """Return a new node that applies the same operation to other inputs.
+
+    If lengths may have been `resized`, the output's static shape is inferred anew, which is slow.
+    """
     alike = all(new.type == old.type for new, old in zip(inputs, node.inputs, strict=True))
-    if alike and kind_of(node.op) not in (*SHAPED, "ARange"):
+    if alike and not (resized and kind_of(node.op) in (*SHAPED, "ARange")):
         return Apply(node.op, list(inputs), [x.type(name=x.name) for x in node.outputs])
     return node.op.make_node(*inputs)
 

@@ -21,7 +21,7 @@ from scipy import special
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.models import indexing_ops
 from pymc_qapprox.models.indexing_ops import single
-from pymc_qapprox.models.scalar_ops import scalar_function
+from pymc_qapprox.models.scalar_ops import scalar_function, wide_type
 
 Function = Callable[..., Any]
 
@@ -31,8 +31,7 @@ def unbatched(value: Any) -> Any:
     if not isinstance(value, np.ndarray | np.generic | bool | int | float | list | tuple):
         return value
     array = np.asarray(value)
-    wide = {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, np.float64)
-    return array.astype(wide, copy=False)[..., None, None]
+    return array.astype(wide_type(array.dtype), copy=False)[..., None, None]
 
 
 def _batch(arrays: Sequence[Any]) -> tuple[int, ...]:

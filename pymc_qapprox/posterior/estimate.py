@@ -38,7 +38,7 @@ def invert(curvature: Array) -> Inverted:
 
 @dataclass(frozen=True)
 class Estimates:
-    """The maxima of the likelihoods of `T` trials. The matrices are in the coordinates' `free` entries."""
+    """The maxima of `T` likelihoods. The matrices are in the coordinates' `free` entries."""
 
     coordinates: Coordinates
     point: Array
@@ -47,7 +47,7 @@ class Estimates:
     square: Callable[[], Array]
     """Gives the sum of each patient's score times itself, `(T or 1, r, r)`."""
     stretch: Array | None = None
-    """`(d, r, T)`, if the matrices are on the unconstrained scale: the declared vector's derivative."""
+    """The declared vector's derivative `(d, r, T)`, if the matrices are unconstrained."""
     index: Array | None = None
     """Which of these fits each trial has, where trials share them."""
 
@@ -99,7 +99,7 @@ class Estimates:
         return self._masked(quantity, linear[0][:, None] + linear[1] @ self.point, np.nan)
 
     def stderr(self, quantity: Quantity, robust: bool) -> Array:
-        """Return its standard error `(s, T or 1)` by the delta method: infinite where there is none."""
+        """Return its delta-method standard error `(s, T or 1)`: infinite where there is none."""
         root = self.inverted.root
         half = np.einsum("srt,krt->skt", self._gradient(quantity), root)
         if robust:

@@ -1,6 +1,6 @@
 """Importance sampling for many trials at once, checked trial by trial.
 
-The proposal starts as a Student-t at the Laplace approximation. A trial whose effective sample
+The proposal starts as the Laplace approximation, given heavy tails. A trial whose effective sample
 size is too small gets a proposal fitted to its weighted draws, and more of them.
 """
 
@@ -13,11 +13,11 @@ from pymc_qapprox.arrays import Array, chunks
 from pymc_qapprox.linalg import inverse_root
 from pymc_qapprox.models.parameters import Parameters
 from pymc_qapprox.newton import Derivatives, maximize, positive
-from pymc_qapprox.points import student_points
+from pymc_qapprox.points import heavy_points
 from pymc_qapprox.posterior.base import Draws, Posterior
 from pymc_qapprox.posterior.composite import Patched
 
-_DF = 6.0
+_DF = 5.0
 _SETS = 16
 _GROWTH = (1, 1, 2, 4, 8)
 _MOST_DRAWS = 16384
@@ -58,7 +58,7 @@ def importance_sample(
     rng: np.random.Generator,
     first: tuple[Array, Array] | None = None,
 ) -> Sampled:
-    """Sample every trial. `first` may give declared draws and weights from a better first proposal."""
+    """Sample every trial. `first` may give declared draws and weights from a better proposal."""
     parameters, index = target.parameters, np.arange(target.count)
     enough, size = draws / 5, parameters.size
     starts = np.repeat(start[:, None], target.count, axis=1)
@@ -100,7 +100,7 @@ def _sample(
 ) -> tuple[Array, Array]:
     size = center.shape[1]
     sets = min(_SETS, len(index))
-    standard, log_density = student_points(size, count, _DF, rng, sets)
+    standard, log_density = heavy_points(size, count, _DF, rng, sets)
     standard = np.ascontiguousarray(np.moveaxis(standard, 1, 0))
     points, log_weights = np.empty((size, len(index), count)), np.empty((len(index), count))
     for some in chunks(len(index), size * count):

@@ -14,7 +14,7 @@ from scipy import special
 from pymc_qapprox.arrays import Array, chunks, rows_of
 from pymc_qapprox.linalg import inverse_root
 from pymc_qapprox.models.quantity import Quantity
-from pymc_qapprox.points import normal_points, student_points
+from pymc_qapprox.points import heavy_points, normal_points
 from pymc_qapprox.posterior.base import Posterior, Weighted, average, of_trials, pick
 from pymc_qapprox.posterior.gaussian import between
 from pymc_qapprox.posterior.prior import PriorForm
@@ -22,7 +22,7 @@ from pymc_qapprox.posterior.prior import PriorForm
 MOST_DIMENSIONS = 4
 _SETS = 8
 _PILOT = 48
-_DF = 4.0
+_DF = 2.5
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Mixture(Posterior):
         center, root = self._cover()
         count = (256, 1024, 4096, 4096)[self._size - 1]
         while True:
-            points, log_density = student_points(self._size, count, _DF, rng, _SETS)
+            points, log_density = heavy_points(self._size, count, _DF, rng, _SETS)
             order = np.argsort(points[0], axis=1)
             self._sets = [
                 _Nodes(form, center + root @ points[:, j, order[j]], log_density[j, order[j]])
@@ -152,7 +152,7 @@ class Mixture(Posterior):
         root = np.diag(1.5 / np.sqrt(np.where(information > 0, information, 1.0)[others]))
         count = 128 if self._size == 1 else 1024
         for _ in range(30):
-            points, log_density = student_points(self._size, count, _DF, self._rng)
+            points, log_density = heavy_points(self._size, count, _DF, self._rng)
             nodes = _Nodes(self._form, center + root @ points[:, 0], log_density[0])
             weights = self._pilot(nodes, _PILOT).weights.mean(0)
             if not weights.any():
@@ -250,7 +250,7 @@ class Mixture(Posterior):
         normal = np.take_along_axis(normal[1:], np.argsort(normal[:1], axis=-1), -1)
         normal = normal.reshape(len(gaussian), _SETS, 1, count, repeats)
         for some, nodes, given, weights in self._parts(repeats):
-            points = np.empty((len(reads), len(weights), count, repeats))
+            points: Array = np.empty((len(reads), len(weights), count, repeats))
             points[:] = nodes.points[:, None, :, None]
             points[gaussian] += np.einsum("hgtn,htn->gtn", given.root, given.whitened)[..., None]
             points[gaussian] += np.einsum(

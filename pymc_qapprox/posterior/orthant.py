@@ -13,7 +13,7 @@ _FAR = 30.0
 def largest(
     mean: Array, covariance: Array, active: Array, rng: np.random.Generator | None
 ) -> Array:
-    """Return `(groups, arms, T)` from means of that shape and covariances `(groups, arms, arms, T or 1)`.
+    """Take means `(groups, arms, T)` and covariances `(groups, arms, arms, T or 1)`.
 
     With `rng`, by Genz's method on Sobol points. Without, by matching moments one difference at
     a time (Mendell and Elston), which is many times faster and exact for two arms.

@@ -107,19 +107,19 @@ def _quadratic_alone(form: PriorForm) -> Array:
     coordinates, size = form.coordinates, len(form.slope)
     rays = np.hstack([np.diag(_spread(form)), -np.diag(_spread(form))])
     points = coordinates.point[:, None, None] + rays[..., None] * _LADDER
-    exact, zero = (x.reshape(2 * size, -1) for x in _fits(form, points.reshape(size, -1)))
+    exact, zero = (np.reshape(x, points.shape[1:]) for x in _fits(form, points.reshape(size, -1)))
     good = (exact | zero).all(1)
     if len(bounded := np.flatnonzero(good & zero.any(1))):
-        rays, grid = rays[:, bounded, None], np.linspace(0, 1, 33)[1:]
+        edges, grid = rays[:, bounded, None], np.linspace(0, 1, 33)[1:]
         low, high = np.zeros(len(bounded)), _LADDER[zero[bounded].argmax(1)]
         for _ in range(3):
             lengths = low[:, None] + (high - low)[:, None] * grid
-            points = coordinates.point[:, None, None] + rays * lengths
+            points = coordinates.point[:, None, None] + edges * lengths
             exact, zero = (x.reshape(lengths.shape) for x in _fits(form, points.reshape(size, -1)))
             good[bounded] &= (exact | zero).all(1)
             step, high = (high - low) / len(grid), lengths[np.arange(len(bounded)), zero.argmax(1)]
             low = high - step
-        beyond = coordinates.point[:, None] + rays[..., 0] * (high + step)
+        beyond = coordinates.point[:, None] + edges[..., 0] * (high + step)
         good[bounded] &= (
             coordinates.analysis.likelihood(beyond[:, None], coordinates.rows)[0] == -np.inf
         )

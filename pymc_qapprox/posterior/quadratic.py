@@ -1,4 +1,4 @@
-"""The Q-posterior: a quadratic log-likelihood times the model's own prior, by the cheapest sound way."""
+"""The Q-posterior: a quadratic log-likelihood times the model's own prior."""
 
 from collections import Counter
 
@@ -90,9 +90,9 @@ def check_proper(form: PriorForm, curvature: Array) -> None:
         if (directions := null_space(block)).size:
             entries = coordinates.free[among[np.abs(directions).max(1) > 0]]
             raise UnsupportedModelError(
-                f"In some trials no patient informs {quoted(parameters.labels[j] for j in entries)} "
-                "by this look, and its prior is flat, so there is no posterior. Give it a proper "
-                "prior, or look later."
+                "In some trials no patient informs "
+                f"{quoted(parameters.labels[j] for j in entries)} by this look, and its prior is "
+                "flat, so there is no posterior. Give it a proper prior, or look later."
             )
 
 

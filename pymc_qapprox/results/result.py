@@ -35,7 +35,7 @@ class Result(Record):
         return self._table("by_arm", mcse)
 
     def selection(self, mcse: bool = False) -> pd.DataFrame:
-        """Return `scenario, arm, p_selected, p_dropped`. `Design`'s `select` says what is selected."""
+        """Return `scenario, arm, p_selected, p_dropped`. See `Design`'s `select`."""
         return self._table("selection", mcse)
 
     def scenarios(self) -> pd.DataFrame:
@@ -59,7 +59,8 @@ class Result(Record):
         return self._about["replicates"]
 
     def _title(self) -> str:
-        return f'{self.replicates:,} trials per scenario by method="{self.method}", random_seed={self.random_seed}'
+        how = f'method="{self.method}", random_seed={self.random_seed}'
+        return f"{self.replicates:,} trials per scenario by {how}"
 
     def _footnotes(self) -> list[str]:
         notes = []

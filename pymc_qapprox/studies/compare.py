@@ -73,11 +73,11 @@ def compare(
     for side, result in zip(SIDES, (q, full), strict=True):
         tables |= {f"{side}_{name}": part for name, part in result._tables.items()}
         about[side] = result._about
-    warn_once(about["warnings"], "q" if q.warnings else method)
+    warn_once(q.warnings + full.warnings, "q" if q.warnings else method)
     return Comparison(tables, about)
 
 
 def _error(q: Outcome, full: Outcome) -> np.ndarray:
-    """A few full trials that all end alike show no spread, so Q's spread then stands in for theirs."""
+    """Full trials that all end alike show no spread, so Q's then stands in for theirs."""
     borrowed = q.tally.mcse * np.sqrt(q.tally.count / full.tally.count)
     return np.hypot(q.tally.mcse, np.where(full.tally.mcse > 0, full.tally.mcse, borrowed))

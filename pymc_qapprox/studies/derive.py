@@ -92,7 +92,7 @@ class Derivation:
 
 
 def limit_of(expansion: Expansion, counts: Array, name: str) -> pd.DataFrame:
-    """Return a variable's value at θ* and its variances, in a trial of `counts` patients by cell."""
+    """Return a variable's value at θ* and its variances, for `counts` patients by cell."""
     coordinates, quantity = expansion.coordinates, expansion.analysis.quantity(name)
     point, curvature = coordinates.point[:, None], expansion.total_curvature(counts)
     gradient = quantity.jacobian(point, coordinates.scale[:, None])[:, coordinates.free, 0]
@@ -152,9 +152,9 @@ def derive(
         prior_form(coordinates)
     if limit.variance_error > 0.03 or limit.z_error > 0.5:
         warn_accuracy(
-            f"The expectations did not settle: 𝓘 is uncertain by {limit.variance_error:.0%} and θ* by "
-            f"{limit.z_error / 100:.1g} SD. The score's variance may be infinite, as under very heavy "
-            'tails. Check any design with method="importance".'
+            f"The expectations did not settle: 𝓘 is uncertain by {limit.variance_error:.0%} and θ* "
+            f"by {limit.z_error / 100:.1g} SD. The score's variance may be infinite, as under very "
+            'heavy tails. Check any design with method="importance".'
         )
 
     quantities = [model.quantity(site.name) for site in model.parameters.sites]

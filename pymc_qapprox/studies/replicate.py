@@ -93,7 +93,7 @@ def draw_replicate(
 
     normal = batch.rng(Use.PREDICTION).standard_normal((posterior.dimension, 1, np.prod(shape)))
     points = posterior.transform(np.zeros(1, dtype=int), normal)[:, 0]
-    variables, coords, dims = {}, {}, {}
+    variables, coords, dims = {}, dict[str, Any](), {}
     for name in analysis.names():
         try:
             quantity = analysis.quantity(name)

@@ -52,18 +52,20 @@ def diagnose(runner: Runner, tally: Tally) -> Diagnosis:
     fits = max(notes["NUTS fits"], notes["importance fits"])
     if notes["doubtful fits"] > _DOUBTFUL_SHARE * fits:
         diagnosis.causes.append(
-            f"{notes['doubtful fits']} of {fits} fits are doubtful ({notes['divergent fits']} diverged, "
-            f"{notes['high R-hat fits']} have R-hat above {HIGH_RHAT}, {notes['low ESS fits']} have an "
-            f"effective sample size below {LOW_ESS}), and are included"
+            f"{notes['doubtful fits']} of {fits} fits are doubtful ({notes['divergent fits']} "
+            f"diverged, {notes['high R-hat fits']} have R-hat above {HIGH_RHAT}, "
+            f"{notes['low ESS fits']} have an effective sample size below {LOW_ESS}), and are "
+            "included"
         )
     if notes["rough posteriors"] > _DOUBTFUL_SHARE * notes["posteriors"]:
         diagnosis.causes.append(
-            f"{notes['rough posteriors']} of {notes['posteriors']} posteriors rest on few effective draws"
+            f"{notes['rough posteriors']} of {notes['posteriors']} posteriors rest on few "
+            "effective draws"
         )
     if notes["undefined estimates"]:
         diagnosis.causes.append(
-            f"look.estimate was NaN {notes['undefined estimates']} times, where no patient informed it "
-            "yet, and every comparison with NaN is false"
+            f"look.estimate was NaN {notes['undefined estimates']} times, where no patient "
+            "informed it yet, and every comparison with NaN is false"
         )
     return diagnosis
 
@@ -73,7 +75,11 @@ def _assess_looks(method: QMethod, tally: Tally, diagnosis: Diagnosis) -> None:
     counts, last = expected_counts(cells, tally), len(cells.design.looks) - 1
     stopping = (sums["success"] + sums["futility"]) / tally.count
     looks = sorted({look for look, _, _ in tally.asked})
-    spaced = np.unique(np.linspace(0, len(looks) - 1, _ASSESSED_LOOKS).astype(int)) if looks else []
+    spaced = (
+        np.unique(np.linspace(0, len(looks) - 1, _ASSESSED_LOOKS).astype(int)).tolist()
+        if looks
+        else list[int]()
+    )
     causes = []
     for look in (looks[j] for j in spaced):
         found = {

@@ -91,14 +91,15 @@ class Runner:
         if self.control is None:
             return tally
         control = run_batch(self.control, Batch(job.seed, index, size), keep_values=True)
-        return dataclasses.replace(tally, values=np.hstack([tally.values, control.values]))  # type: ignore[list-item]
+        assert tally.values is not None and control.values is not None
+        return dataclasses.replace(tally, values=np.hstack([tally.values, control.values]))
 
 
 def expected_counts(cells: Cells, tally: Tally) -> Array:
-    """Return the patients in each cell by each look, `(looks, cells)`, in the trials that got there."""
+    """Return the mean cumulative patients `(looks, cells)` of the trials that reach each look."""
     counts, reached = cells.planned(), tally.sums["reached"]
     planned = np.diff(counts, axis=0, prepend=0)
-    for stage in np.flatnonzero(reached):
+    for stage in np.flatnonzero(reached).tolist():
         span = cells.of_stage(stage)
         counts[stage:, span] += (
             tally.sums["stage patients"][stage] / reached[stage] - planned[stage, span]

@@ -156,8 +156,8 @@ class Look:
         low, high = self._bound(quantity, "above", above), self._bound(quantity, "below", below)
         if low is not None and high is not None and np.any(low > high):
             raise ValueError(
-                f"look.prob({name!r}) is asked for above={above} and below={below} at once, which "
-                "cannot be. For the two tails, add two calls."
+                f"look.prob({name!r}) is asked for values above a bound and below a lower one, "
+                "which cannot be. For the two tails, add two calls."
             )
         bounds = [None if x is None else (x.shape, x.tobytes()) for x in (low, high)]
         posterior = self._moment.evidence.posterior
@@ -205,7 +205,7 @@ class Look:
                 f"{quantity.shape}. Define a Deterministic with an entry per arm."
             )
         active, sign = np.broadcast_to(moment.active, (count, arms)).T, -1 if minimize else 1
-        key = (self._model, "best", name, sign)
+        key: tuple[Hashable, ...] = (self._model, "best", name, sign)
         key += (moment.rough and (*key, False) not in moment.answers,)
         # Beneath each answer are the arms that it was for. A drop changes them in few trials.
         known = moment.answers.get(key, np.full((quantity.size + arms, count), -1.0))
@@ -237,7 +237,7 @@ class Look:
         return self._shaped(self._answer(("estimate", name), work), quantity.shape)
 
     def stderr(self, name: str, robust: bool = False) -> Array:
-        """Return the estimate's standard error: model-based, or with `robust` the sandwich (HC0)."""
+        """Return the estimate's standard error: model-based, or if `robust` the HC0 sandwich."""
         quantity, estimates = self._quantity(name), self._moment.evidence.estimates
         answer = self._answer(
             ("stderr", name, bool(robust)), lambda: estimates(self._model).stderr(quantity, robust)

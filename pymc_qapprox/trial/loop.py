@@ -64,7 +64,7 @@ def _decisions(design: Design, moment: Moment) -> tuple[Array, Array]:
 
 
 def _next_weights(design: Design, moment: Moment, going: Array) -> Array | None:
-    """Return the next stage's weights for the trials that go on, or None if they stay as they are."""
+    """Return the next stage's weights for the trials that go on, or None for no change."""
     everyone = moment.active.all()
     if design.adapt is None and everyone:
         return None
@@ -78,9 +78,10 @@ def _next_weights(design: Design, moment: Moment, going: Array) -> Array | None:
     total = weights.sum(-1, keepdims=True)
     if not total.all():
         raise ValueError(
-            f"After look {moment.evidence.look} the weights of the active arms are all zero in some "
-            f"trials, so their next patients have no arm. Give {'adapt' if design.adapt else 'allocation'} "
-            "a positive weight for an active arm, or stop those trials with futility."
+            f"After look {moment.evidence.look} the weights of the active arms are all zero in "
+            "some trials, so their next patients have no arm. Give "
+            f"{'adapt' if design.adapt else 'allocation'} a positive weight for an active arm, or "
+            "stop those trials with futility."
         )
     return weights / total
 
@@ -120,7 +121,13 @@ class _Record:
             return
         who, early = alive[ended], look < len(design.looks) - 1
         success, futile = success[ended], futile[ended]
-        results = (success, early, success & early, futile, design.looks[look])
+        results: tuple[Array | int, ...] = (
+            success,
+            early,
+            success & early,
+            futile,
+            design.looks[look],
+        )
         for name, result in zip(STANDARD_OCS, results, strict=True):
             self._values[name][who] = result
         sums["success"][look], sums["futility"][look] = success.sum(), futile.sum()

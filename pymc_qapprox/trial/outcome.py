@@ -116,7 +116,7 @@ class Outcome:
 def tables_of(
     outcomes: Sequence[Outcome], keys: Sequence[dict[str, Any]]
 ) -> dict[str, pd.DataFrame]:
-    """Stack the outcomes' tables. Each outcome's `keys`, such as its scenario, become leading columns."""
+    """Stack the outcomes' tables. Their `keys`, such as the scenario, become leading columns."""
     stacked: dict[str, dict[str, list[Any]]] = {}
     for outcome, labels in zip(outcomes, keys, strict=True):
         for name, columns in outcome.columns().items():
@@ -127,7 +127,7 @@ def tables_of(
 
 
 def doubts(outcomes: Sequence[Outcome], names: Sequence[str] | None = None) -> list[str]:
-    """Return a sentence for each outcome that is in doubt. By default it is named by its scenario."""
+    """Return a sentence for each outcome in doubt, which by default names its scenario."""
     names = names or [f"scenario {outcome.job.scenario.name!r}" for outcome in outcomes]
     return [
         f"In {name}: {'; '.join(outcome.diagnosis.causes)}."

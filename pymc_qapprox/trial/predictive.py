@@ -104,7 +104,7 @@ class _Prediction:
         return np.minimum(result, 1)
 
     def tuned_points(self, rows: int) -> Points:
-        """Find the deciding direction on a few trials, then the fewest points that are precise enough."""
+        """Find the deciding direction on a few trials, then the fewest points that will do."""
         count = self.moment.evidence.count
         pilot = np.linspace(0, count - 1, _PILOT_TRIALS).astype(int)
         normal = normal_points(self.dimension, 128, self.rng, _PILOT_TRIALS)

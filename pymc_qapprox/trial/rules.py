@@ -23,8 +23,8 @@ def _call(name: str, rule: Rule, moment: Moment) -> tuple[Array, bool]:
     except (ValueError, IndexError) as error:
         if "truth value of an array" in str(error):
             raise ValueError(
-                f"The rule {name} uses `if`, `and` or `or` on an array of many trials. Use & and |, "
-                "or np.where."
+                f"The rule {name} uses `if`, `and` or `or` on an array of many trials. Use & and "
+                "|, or np.where."
             ) from error
         error.add_note(f"This arose in the rule {name}, at look {moment.evidence.look}.")
         raise
@@ -88,7 +88,7 @@ def measure(name: str, rule: Rule, moment: Moment) -> Array:
 
 
 def choose(rule: Rule, moment: Moment) -> Array:
-    """Return the `select` rule's scores `(trials or 1, arms)`, with −∞ for arms that it rules out."""
+    """Return the `select` rule's scores `(trials or 1, arms)`, with −∞ for excluded arms."""
     array, constant = _call("select", rule, moment)
     array = _fit("select", array, constant, moment.evidence.count, [(moment.cells.arms,)])
     if np.isnan(array).any():

@@ -36,7 +36,7 @@ class Tally:
         count, gap = self.count + other.count, other.mean - self.mean
         notes = self.notes + other.notes
         notes.update({k: -min(self.notes[k], other.notes[k]) for k in _LARGEST})
-        kept = self.values is not None and other.values is not None
+        kept = [values for values in (self.values, other.values) if values is not None]
         return Tally(
             count,
             self.ocs,
@@ -45,7 +45,7 @@ class Tally:
             {name: total + other.sums[name] for name, total in self.sums.items()},
             notes,
             self.asked | other.asked,
-            np.concatenate([self.values, other.values]) if kept else None,  # type: ignore[list-item]
+            np.concatenate(kept) if kept else None,
         )
 
     def to_json(self) -> dict[str, Any]:

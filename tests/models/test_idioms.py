@@ -13,7 +13,7 @@ import pytest
 from scipy import special
 
 import pymc_qapprox as qa
-from tests.trials import assert_close, oc, power, run, run_briefly_by_mcmc, wald
+from tests.trials import assert_close, power, run, run_briefly_by_mcmc, wald
 
 RNG = np.random.default_rng(0)
 PILOT = pd.DataFrame({"arm": np.arange(60) % 2, "x": RNG.normal(0.5, 1, 60)})

@@ -33,4 +33,4 @@ def test_dropped_arms_do_not_compete():
         active,
         np.random.default_rng(0),
     )
-    assert found[0].T == pytest.approx(np.array([[0.23975, 0, 0.76025], [0, 0, 1]]), abs=1e-5)
+    assert pytest.approx(np.array([[0.23975, 0, 0.76025], [0, 0, 1]]), abs=1e-5) == found[0].T

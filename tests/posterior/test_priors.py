@@ -1,28 +1,15 @@
 """The Q-posterior uses the prior as it is written."""
 
-import functools
-
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
 import pymc_qapprox as qa
-from tests.trials import assert_close, diagnostic, exact_two_arm, oc, responses, run, wald
+from tests.trials import assert_close, basket, diagnostic, exact_two_arm, oc, responses, robust, run
 
 GRID = np.linspace(-8, 8, 16_001)
 N, TRUE_MEAN = 16, 0.5
-
-
-def robust(n, components):
-    with pm.Model() as model:
-        weights, a, b = np.transpose(components)
-        control = pm.Mixture("control", weights, pm.Beta.dist(a, b))
-        treated = pm.Beta("treated", 1, 1)
-        pm.Deterministic("delta", treated - control)
-        pm.Bernoulli("y", pt.stack([control, treated])[pm.Data("arm", [0, 1])], observed=[0, 1])
-    return qa.Design(model, n, allocation=[1, 2], success=wald("delta"))
 
 
 def test_the_large_robust_mixture_design_rises_and_falls_under_conflict():
@@ -111,21 +98,6 @@ def test_one_normal_mean_against_quadrature(prior, method, replicates):
         errors = seen[name][::25] - posterior @ values
         assert np.sqrt(np.mean(errors**2)) < tolerance
         assert abs(errors.mean()) < tolerance / 4
-
-
-@functools.cache
-def basket(form):
-    with pm.Model() as model:
-        arm = pm.Data("arm", [0, 1, 2, 3])
-        mu, tau = pm.Normal("mu", 0, 1), pm.HalfNormal("tau", 0.3)
-        if form == "centered":
-            mean = pm.Normal("theta", mu, tau, shape=4)[arm]
-        else:
-            z = pm.Normal("z", shape=4)
-            theta = pm.Deterministic("theta", mu + tau * z)
-            mean = theta[arm] if form == "non-centered" else mu + tau * z[arm]
-        pm.Normal("y", mean, 1, observed=np.zeros(4))
-    return model
 
 
 def first_arm_works(means, variance):

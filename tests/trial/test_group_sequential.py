@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_qapprox as qa
-from tests.trials import assert_close, oc, pooled_z, rates, responses, run
+from tests.trials import assert_close, oc, pooled_z, rates, responses, run, sequential
 
 
 def normal_means(sd=(1.0, 1.0), prior=None):
@@ -21,21 +21,6 @@ def normal_means(sd=(1.0, 1.0), prior=None):
         arm = pm.Data("arm", [0, 1])
         pm.Normal("y", pm.Data("effect", 0) * arm, pm.Data("sd", sd)[arm])
     return analysis, simulation
-
-
-def sequential(analysis, z, n, upper, lower=None, allocation=(1, 1)):
-    def crosses(look):
-        return z(look) >= upper[look.index]
-
-    futility = lower and (lambda look: z(look) <= lower[look.index])
-    return qa.Design(
-        analysis,
-        n,
-        allocation=allocation,
-        success=crosses,
-        early_success=crosses,
-        futility=futility,
-    )
 
 
 @pytest.mark.parametrize(

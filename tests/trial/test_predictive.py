@@ -97,7 +97,7 @@ def test_full_simulation_gives_the_beta_binomial():
 
 
 def test_q_predicts_through_a_continuous_covariate():
-    """In a large trial the future rate difference is normal around the covariate-averaged effect."""
+    """In a large trial the future difference is normal around the averaged effect."""
     x, weights = special.roots_hermitenorm(20)
     with pm.Model() as adjusted:
         a, b, c = (pm.Normal(name, 0, 10) for name in "abc")

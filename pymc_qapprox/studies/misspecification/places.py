@@ -23,7 +23,7 @@ def keys_read(pieces: Iterable[Piece | None]) -> set[Key]:
         key
         for piece in pieces
         if piece is not None
-        for key in (*piece.program._roots, *(column.source for column in piece.columns or ()))
+        for key in (*piece.program.roots, *(column.source for column in piece.columns or ()))
     }
 
 

@@ -21,10 +21,10 @@ from pymc_qapprox.studies.misspecification.departure import Departure, read_depa
 from pymc_qapprox.studies.misspecification.parts import OutOfReachError
 from pymc_qapprox.studies.misspecification.plan import Plan, label
 from pymc_qapprox.trial.description import describe
-from pymc_qapprox.trial.execution import one_blas_thread, open_checkpoint, run_jobs
+from pymc_qapprox.trial.execution import one_blas_thread, open_checkpoint, run_jobs, seed_for
 from pymc_qapprox.trial.job import METHODS, Job, Runner, Workshop
 from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
-from pymc_qapprox.validate import one_of, seed_of
+from pymc_qapprox.validate import one_of
 
 _Asked = list[tuple[str, str]]
 """The models and variables that the rules ask about."""
@@ -71,7 +71,7 @@ def misspecification(
     AccuracyWarning
         Once, if a size could not be run or there is reason to doubt its figures.
     """
-    start, seed = time.perf_counter(), seed_of(random_seed)
+    start, seed = time.perf_counter(), seed_for(random_seed, checkpoint)
     one_of("method", method, METHODS)
     if not isinstance(outcome, str | None):
         raise TypeError(f"outcome must be the name of one variable, not {outcome!r}.")

@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, measured from a checkout. See docs/performance.md."""
