@@ -68,7 +68,7 @@ figure, ((a, b, c), (d, e, f)) = plt.subplots(2, 3, figsize=(12, 7), layout="con
 qa.plot_likelihood(design, simulation, var_name="p[0]", random_seed=1, ax=a)
 qa.plot_centers(design, simulation, random_seed=1, ax=b)
 qa.plot_curvature(design, simulation, n=[50, 100, 200, 400, 800, 1600], random_seed=1, ax=c)
-qa.plot_posteriors(design, simulation, random_seed=3, ax=d)
+qa.plot_posteriors(design, simulation, random_seed=5, ax=d)
 
 sizes = [100, 400] if quick else [100, 150, 200, 300, 400, 800, 1600]
 for method, style in methods.items():
@@ -104,7 +104,7 @@ f.set_ylabel("RMSE of the power, in points\n(bars: 95% Monte Carlo interval)")
 f.legend(fontsize="small")
 
 titles = [
-    "A. A likelihood is nearly quadratic",
+    "A. log L is nearly quadratic",
     "B. Its center is nearly normal",
     "C. Its curvature is nearly fixed",
     "D. Each quadratic gives a decision",

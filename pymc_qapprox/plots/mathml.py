@@ -77,6 +77,12 @@ def _infix(sign: str, first: list[Any], *rest: list[Any]) -> Markup:
     return text
 
 
+def _takes_subscript(base: list[Any], indices: list[Any]) -> bool:
+    """A subscript is clear under one letter, and brackets are clearer after a word."""
+    letter = base[0] == "name" and len(_GREEK.get(base[1], base[1])) == 1
+    return letter and all(index[0] in ("name", "number") for index in indices)
+
+
 def _typeset(tree: Any) -> Markup:
     match tree:
         case None:
@@ -87,9 +93,7 @@ def _typeset(tree: Any) -> Markup:
             return Markup("<mn>{}</mn>").format(text)
         case ["list", *entries]:
             return _fenced(_listed(entries), "[]")
-        case ["index", base, *indices] if base[0] == "name" and all(
-            index[0] in ("name", "number") for index in indices
-        ):
+        case ["index", base, *indices] if _takes_subscript(base, indices):
             return Markup("<msub>{}{}</msub>").format(_typeset(base), _row(_listed(indices)))
         case ["index", base, *indices]:
             return _operand(base, _ATOM) + _fenced(_listed(indices), "[]")
