@@ -10,6 +10,7 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+from matplotlib import ticker
 from scipy import stats
 
 import pymc_qapprox as qa
@@ -101,6 +102,10 @@ for method, style in methods.items():
     f.errorbar(seconds, rmse, 1.96 * mcse, capsize=2, markersize=4, linewidth=1, **style)
 f.set(xscale="log", yscale="log", xlabel="Time budget (processor seconds)")
 f.set_ylabel("RMSE of the power, in points\n(bars: 95% Monte Carlo interval)")
+for axis in (f.xaxis, f.yaxis):
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 f.legend(fontsize="small")
 
 titles = [
