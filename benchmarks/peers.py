@@ -177,13 +177,12 @@ def two_cores():
     if len(ALL_CORES) < 2:
         print("This machine has one core, so the row for two is skipped.")
         return
-    times = []
-    for count in (1, 2):
+    run(*work3())
+    times = {1: [], 2: []}
+    for count in (1, 2) * 5:  # in turns, since the speed of a shared machine drifts
         with on_cores(count):
-            times.append(
-                seconds(lambda: run(*work3(), replicates=200_000), 2, lambda: run(*work3()))
-            )
-    yield "Example 3, 200,000 trials, two cores", "one core", times[0] / times[1], 1.6
+            times[count].append(seconds(lambda: run(*work3(), replicates=200_000), 1, warm_up=int))
+    yield "Example 3, 200,000 trials, two cores", "one core", min(times[1]) / min(times[2]), 1.6
 
 
 def a_design_study():

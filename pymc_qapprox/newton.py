@@ -44,6 +44,7 @@ def _steps(gradient: Array, curvature: Array) -> Array:
     return steps
 
 
+@np.errstate(all="ignore")
 def maximize(
     derivatives: Derivatives,
     start: Array,

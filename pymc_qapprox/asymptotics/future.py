@@ -17,7 +17,7 @@ from pymc_qapprox.arrays import Array, Patients, chunks, concatenate, systematic
 from pymc_qapprox.asymptotics.imagined import Imagined, check_predicts, covariate_kinds
 from pymc_qapprox.asymptotics.limit import Expansion, Limit
 from pymc_qapprox.linalg import generalized_inverse
-from pymc_qapprox.models.quantity import Formula
+from pymc_qapprox.models.shortcut import Shortcut
 
 TRAINING_DRAWS = 256
 _TOLERANCE = 0.02
@@ -62,7 +62,11 @@ class FutureScores:
         pool = concatenate(rows)
         count = len(next(iter(pool.values())))
         chosen = np.random.default_rng(0).permutation(count)[:_FEATURE_ROWS]
-        self._rows = predictor.analysis.rows(take(pool, chosen), np.ones(len(chosen)))
+        analysis, self._natural = predictor.analysis, None
+        if natural := analysis.terms.natural:
+            shortcut = analysis.once("natural", lambda: Shortcut(natural, analysis.parameters))
+            values = analysis.rows(take(pool, chosen), np.ones(len(chosen))).values()
+            self._natural = shortcut.at(analysis.data | values)
         self._fit(theta, means, counts, limit.counts[-1])
 
     def _scores(self, patients: Patients, weights: Array) -> Array:
@@ -135,7 +139,7 @@ class FutureScores:
 
         A cell's mean score per patient is `intercept[cell] + slope[cell] @ features`.
         """
-        analysis, (degree, power) = self._predictor.analysis, self._degrees
+        degree, power = self._degrees
         parts = [np.zeros((0, theta.shape[1]))]
         if degree:
             parts.append(moves := self._predictor.coordinates(theta))
@@ -144,11 +148,8 @@ class FutureScores:
                     list(itertools.combinations_with_replacement(range(len(moves)), order))
                 )
                 parts.append(moves[terms].prod(1))
-        if power and analysis.terms.natural:
-            formula = analysis.once(
-                "natural", lambda: Formula(analysis.terms.natural, analysis.parameters)
-            )
-            for value in analysis.evaluate(formula, theta, self._rows):
+        if power and self._natural is not None:
+            for value in self._natural(theta):
                 parts += [value, value**2] if power == 2 else [value]
         return parts[1] if len(parts) == 2 else np.concatenate(parts)
 

@@ -41,6 +41,11 @@ class Match:
         first = next(iter(self._readings.values()))
         self.truth = first if simulation is None else read(as_model(simulation, "simulation"))
         self.graph = self.truth.graph
+        self.roles = {n: short_name(n) for n in self.graph.data if short_name(n) in DESIGN_DATA}
+        """The simulation model's data that the design supplies, each with its role."""
+        for name, other in self._renames.items():
+            if short_name(name) in DESIGN_DATA and (found := find_name(other, self.graph.data)):
+                self.roles[found] = short_name(name)
         self._sources: dict[Any, list[Source]] = {}
 
         is_analysis = self.truth in self._readings.values()
@@ -61,7 +66,7 @@ class Match:
         ]
         self.supplied = {name: role for name in self.needs if (role := self._role(name))}
         """The analysis data that the design supplies, each with its role: `arm`, say."""
-        for name in self._renames.keys() - self.needs.keys() - set(self.strata):
+        for name in self._renames.keys() - {*self.needs, *self.strata, *self.roles.values()}:
             raise ValueError(
                 f"names= renames {name!r}, which the analysis does not take from the simulation. "
                 + suggestion(name, self.needs)
@@ -142,7 +147,8 @@ class Match:
 
     def _role(self, name: str) -> str | None:
         """Return which of the design's data an analysis variable is, if any."""
-        role = short_name(self._renames.get(name, name))
+        other = self._renames.get(name, name)
+        role = self.roles.get(find_name(other, self.roles) or "", short_name(other))
         if role not in DESIGN_DATA or (role == "arm" and self.arms.of_rows is not None):
             return None
         return None if find_name(role, {*self.graph.sites, *self.graph.deterministics}) else role
@@ -185,6 +191,8 @@ class Match:
                 'Declare pm.Data("arm", ...) in the models, or give Design(arm=...) a label per '
                 "row."
             )
+        if declared and len(self.arms) > 1 and "arm" not in self.roles.values():
+            self._check_no_other_arm(declared[0])
         for name, role in self.supplied.items():
             own = self.needs[name][0][0].own
             if role == "arm" and design.allocation is None and design.arm is None and own.any():
@@ -200,13 +208,31 @@ class Match:
                     "name."
                 )
 
+    def _check_no_other_arm(self, declared: str) -> None:
+        """A simulation model with no arm is a fine null, unless it has one under another name."""
+        generator = self.sources()[0].generator
+        by_row = {column.source for column in generator.tabulated}
+        for name, root in self.graph.data.items():
+            value = self.graph.current(root)
+            per_patient = root in by_row or (not value.ndim and value.dtype.kind == "i")
+            unmatched = root in generator.reads and name not in {
+                *self.outputs.values(),
+                *self.roles,
+            }
+            if per_patient and unmatched and np.isin(value, range(len(self.arms))).all():
+                raise ValueError(
+                    f"The simulation model has no 'arm', so its arms would not differ. If {name!r} "
+                    f"is the arm, say so: Design(names={{{declared!r}: {name!r}}}). If it is not, "
+                    'declare pm.Data("arm", ...) there too.'
+                )
+
     def reads(self, role: str) -> bool:
         """Tell whether any model depends on one of the design's data."""
         return role in self.supplied.values() or any(
             root in source.generator.reads
             for source in self.sources()
             for name, root in source.generator.supplied.items()
-            if short_name(name) == role
+            if self.roles[name] == role
         )
 
     def sources(
@@ -247,12 +273,7 @@ class Match:
                 and site.name not in outputs.values()
                 and not self._is_latent(site, count)
             ]
-            supplied = [
-                name
-                for name in ready.data
-                if short_name(name) in DESIGN_DATA
-                and (short_name(name) != "arm" or count != pilot_arms)
-            ]
+            supplied = [n for n, role in self.roles.items() if role != "arm" or count != pilot_arms]
             return Generator(ready, sorted(set(outputs.values())), count, fixed, supplied, key[0])
 
         name = (
@@ -262,6 +283,7 @@ class Match:
             self.fitted,
             splits,
             pilot_arms,
+            tuple(self.roles),
             key,
         )
         generator = self.truth.once(name, build)

@@ -20,7 +20,6 @@ from pymc_qapprox.errors import UnsupportedModelError, quoted
 from pymc_qapprox.limits import check_limit
 from pymc_qapprox.models.analysis import Analysis
 from pymc_qapprox.models.generator import Generator, State
-from pymc_qapprox.models.graph import short_name
 from pymc_qapprox.models.layout import ARM, ROW
 from pymc_qapprox.points import levels
 
@@ -130,7 +129,7 @@ class Population:
             key: np.moveaxis(x, 0, -1) for key, x in self._own_columns(group.arm, local).items()
         }
         for name, key in source.generator.supplied.items():
-            known[key] = np.full(len(rows), getattr(group, short_name(name)))
+            known[key] = np.full(len(rows), getattr(group, self.match.roles[name]))
         return State(len(rows), self.setting.data[group.arm], known, local)
 
     def variates(self, group: Group) -> list[Variate]:
@@ -150,7 +149,9 @@ class Population:
                 yield
             except IndexError as error:
                 generator = self.setting.sources[group.arm].generator
-                given = {name: getattr(group, short_name(name)) for name in generator.supplied}
+                given = {
+                    name: getattr(group, self.match.roles[name]) for name in generator.supplied
+                }
                 raise ValueError(
                     f"the simulation model has no entry for patients with {given} ({error}). Check "
                     f"that {quoted(self.setting.used)} have an entry for each of the design's "

@@ -102,7 +102,7 @@ def apply_scenario(match: Match, scenario: Scenario) -> Setting:
 def _read(match: Match, scenario: Scenario) -> tuple[dict[str, Array], dict[str, dict[int, float]]]:
     """Return the variables that a scenario sets whole, and those of which it sets some entries."""
     graph = match.graph
-    names = [name for name in graph.data if short_name(name) not in DESIGN_DATA]
+    names = [name for name in graph.data if name not in match.roles]
     if match.fitted:
         names += [site.name for site in graph.free] + list(graph.deterministics)
     whole: dict[str, Array] = {}
@@ -110,7 +110,7 @@ def _read(match: Match, scenario: Scenario) -> tuple[dict[str, Array], dict[str,
     for key, given in scenario.values.items():
         name = find_name(key, names) or find_name(key.partition("[")[0], names)
         if name is None:
-            raise ValueError(_unknown(key, names, graph))
+            raise ValueError(_unknown(key, given, names, match))
         shape = graph.shape(name)
         if find_name(key, names) is None:
             given = {key.partition("[")[2].removesuffix("]"): given}
@@ -128,8 +128,11 @@ def _read(match: Match, scenario: Scenario) -> tuple[dict[str, Array], dict[str,
     return whole, entries
 
 
-def _unknown(key: str, names: list[str], graph: Graph) -> str:
-    if short_name(key) in DESIGN_DATA:
+def _unknown(key: str, given: Any, names: list[str], match: Match) -> str:
+    graph = match.graph
+    if isinstance(given, Mapping) and given.keys() & set(names):
+        return f"{key!r} looks like one of several scenarios, but this takes only one: {given}."
+    if short_name(key) in DESIGN_DATA or key in match.roles:
         return f"{key!r} is supplied by the design, so a scenario cannot set it."
     if find_name(key, graph.variables):
         return (

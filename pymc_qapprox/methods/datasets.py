@@ -97,7 +97,7 @@ class Counted(Datasets):
         keys = (mixer[:, None] * weights.astype(np.uint64)).sum(0)
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
         weights = weights[:, first]
-        return Rows(rows.columns, weights).part(weights.any(1)), which
+        return Rows(rows.columns, weights).part(np.flatnonzero(weights.any(1))), which
 
     def listed(self) -> "Listed":
         kinds = np.repeat(np.tile(np.arange(len(self.table)), self.count), self.counts.ravel())

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.errors import UnsupportedModelError, quoted, suggestion
+from pymc_qapprox.models.building import LOCK, building
 from pymc_qapprox.models.density import Density, Derivatives, Rows
 from pymc_qapprox.models.graph import Graph, Site, find_name
 from pymc_qapprox.models.layout import Layout
@@ -19,15 +20,7 @@ from pymc_qapprox.models.parameters import Parameters
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.quantity import Formula, Quantity
 from pymc_qapprox.models.rows import N_OWN_ROWS, N_ROWS, RowLifter
-from pymc_qapprox.models.surgery import (
-    LOCK,
-    Variable,
-    building,
-    descendants,
-    rebuild,
-    scalar_op_of,
-    sources,
-)
+from pymc_qapprox.models.surgery import Variable, descendants, rebuild, scalar_op_of, sources
 from pymc_qapprox.models.tensor_ops import unbatched
 
 T = TypeVar("T")

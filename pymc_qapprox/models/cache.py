@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import pymc as pm
 
+from pymc_qapprox.models.building import LOCK
 from pymc_qapprox.models.graph import Graph, read_graph, state_of
-from pymc_qapprox.models.surgery import LOCK
 
 T = TypeVar("T")
 

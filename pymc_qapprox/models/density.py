@@ -11,9 +11,10 @@ from pytensor.graph.utils import MethodNotDefined
 
 from pymc_qapprox.arrays import Array, chunks
 from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.program import Program, Values
 from pymc_qapprox.models.rows import N_ROWS
-from pymc_qapprox.models.surgery import Variable, building, placeholder, stabilized
+from pymc_qapprox.models.surgery import Variable, placeholder, stabilized
 from pymc_qapprox.models.tensor_ops import unbatched
 
 _WEIGHTS = pt.dvector("weights")
@@ -123,7 +124,7 @@ class Density:
             for block in chunks(len(rows), draws * (some.stop - some.start), 2**18):
                 part = own.part(block)
                 terms = self.by_row(points[:, some], part)
-                with np.errstate(invalid="ignore"):
+                with np.errstate(all="ignore"):
                     summed = np.einsum("kt,ktm->tm", part.weights, terms)
                     if not np.isfinite(summed).all():
                         terms = np.where(part.weights[..., None] > 0, terms, 0.0)
@@ -164,11 +165,11 @@ class Density:
                 values = part.values() | {self.programs.point: point}
                 values[self.programs.direction] = np.eye(size)[..., None]
                 results = self._run(program or self.programs.first, values)
-                with np.errstate(invalid="ignore"):
+                with np.errstate(all="ignore"):
                     value[some] += results[0][0]
                     gradient[:, some] += results[1][:, 0]
                     hessian[..., some] += results[2] if program else self._differenced(point, part)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             curvature = -0.5 * (hessian + hessian.transpose(1, 0, 2))
         return np.where(np.isnan(value), -np.inf, value), gradient.T, np.moveaxis(curvature, -1, 0)
 

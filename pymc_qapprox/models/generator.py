@@ -12,12 +12,12 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.graph import Graph
 from pymc_qapprox.models.program import Example, Program
 from pymc_qapprox.models.rows import N_OWN_ROWS, N_ROWS, Column, RowLifter
 from pymc_qapprox.models.surgery import (
     Variable,
-    building,
     inlined,
     inner_graph,
     is_random,

@@ -17,10 +17,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.errors import UnsupportedModelError
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.surgery import (
     Variable,
-    building,
     inlined,
     is_random,
     placeholder,
@@ -133,7 +133,8 @@ def as_model(model: Any, role: str) -> pm.Model:
             model.build()
         model = model.backend.model
     if not isinstance(model, pm.Model):
-        raise TypeError(f"{role} must be a PyMC or Bambi model, not {type(model).__name__}.")
+        hint = " For scenarios, write scenarios=..." * isinstance(model, dict | list)
+        raise TypeError(f"{role} must be a PyMC or Bambi model, not {type(model).__name__}.{hint}")
     return model
 
 
@@ -205,12 +206,14 @@ def _read(model: pm.Model) -> Graph:
     found = _random_variables(model, graph, swaps)
     outputs = [*model.deterministics, *model.potentials]
     outputs = [x for x in outputs if x.name not in found]
-    inputs = {name: rebuild(entry.dist.owner.inputs, swaps) for name, entry in found.items()}
+    # One copy for all, so that a distribution reads the very Deterministic that has the name.
+    nodes = [entry.dist.owner for entry in found.values()]
+    parts = iter(rebuild([x for node in nodes for x in node.inputs] + outputs, swaps))
     dists = [
-        with_inputs(entry.dist.owner, inputs[name]).outputs[entry.dist.index]
-        for name, entry in found.items()
+        with_inputs(node, [next(parts) for _ in node.inputs]).outputs[entry.dist.index]
+        for node, entry in zip(nodes, found.values(), strict=True)
     ]
-    copies = lowered(dists + rebuild(outputs, swaps))
+    copies = lowered([*dists, *parts])
     for original, result in zip(outputs, copies[len(dists) :], strict=True):
         is_potential = any(original is x for x in model.potentials)
         (graph.potentials if is_potential else graph.deterministics)[original.name] = result

@@ -20,9 +20,10 @@ from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.graph.traversal import toposort
 
 from pymc_qapprox.arrays import Array
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.graph import Graph, Site, lowered
 from pymc_qapprox.models.program import Example
-from pymc_qapprox.models.surgery import Variable, building, inner_graph, is_random, sources
+from pymc_qapprox.models.surgery import Variable, inner_graph, is_random, sources
 
 Tree = list[Any]
 

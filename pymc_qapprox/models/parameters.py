@@ -13,9 +13,10 @@ import pytensor.tensor as pt
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.linalg import independent_rows
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.graph import Graph, Site, lowered, with_dims
 from pymc_qapprox.models.program import Example, Program
-from pymc_qapprox.models.surgery import Variable, building, placeholder, rebuild
+from pymc_qapprox.models.surgery import Variable, placeholder, rebuild
 from pymc_qapprox.models.tensor_ops import unbatched
 
 
@@ -139,12 +140,11 @@ class Parameters:
 
     def inside(self, declared: Array) -> Array:
         """Tell which declared vectors meet the constraints."""
-        return np.isfinite(self.unconstrain(declared)).all(0)
+        return np.asarray(np.isfinite(self.unconstrain(declared)).all(0))
 
     def pull_inside(self, declared: Array, anchor: Array) -> Array:
         """Move the vectors that break a constraint toward `anchor`, to just inside the support."""
-        outside = ~self.inside(declared)
-        if not outside.any():
+        if not self.constrained.any() or not (outside := ~self.inside(declared)).any():
             return declared
         way = declared[:, outside] - anchor[:, None]
         low, step = np.zeros(way.shape[1]), 0.5

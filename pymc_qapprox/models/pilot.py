@@ -4,12 +4,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.density import Density, Derivatives
 from pymc_qapprox.models.graph import Graph
 from pymc_qapprox.models.parameters import Parameters
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.rows import RowLifter
-from pymc_qapprox.models.surgery import building, rebuild
+from pymc_qapprox.models.surgery import rebuild
 
 
 def pilot_posterior(graph: Graph) -> tuple[Parameters, Density]:

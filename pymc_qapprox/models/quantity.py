@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_qapprox.arrays import Array
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.parameters import Parameters
 from pymc_qapprox.models.program import Program, Values
-from pymc_qapprox.models.surgery import Variable, building, is_affine, rebuild, sources
+from pymc_qapprox.models.surgery import Variable, is_affine, rebuild, sources
 
 
 class Formula:

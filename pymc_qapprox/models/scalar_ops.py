@@ -55,6 +55,16 @@ def _cast(dtype: str) -> Callable[[Array], Array]:
     return lambda x: x.astype(wide, copy=False)
 
 
+def _keep_whole(x: Array) -> Array:
+    """An integer placeholder may have been given fractions, which a cast must not cut off."""
+    if x.dtype.kind == "f" and np.any(x % 1 != 0):
+        raise ValueError(
+            f"the model needs a whole number where it is given {x[x % 1 != 0].flat[0]:g}, as for "
+            "a count or an index."
+        )
+    return x.astype(np.int64, copy=False)
+
+
 def _numeric(function: Callable[..., Array]) -> Callable[..., Array]:
     """NumPy adds booleans as `or` and takes their logarithm in half precision."""
     return lambda *args: function(*(x.astype(np.int64) if x.dtype == bool else x for x in args))
@@ -94,7 +104,8 @@ def scalar_function(node: Any, op: Any) -> Callable[..., Any]:
     """Return the array function that applies the scalar `op` of `node` to every element."""
     name = type(op).__name__
     if name == "Cast":
-        return _cast(node.outputs[0].dtype)
+        whole = all("int" in variable.dtype for variable in (*node.inputs, *node.outputs))
+        return _keep_whole if whole else _cast(node.outputs[0].dtype)
     if hasattr(op, "is_while"):
         return _loop(op)
     if name == "Composite":

@@ -1,12 +1,8 @@
 """Walking and copying PyTensor graphs. Nothing here changes a graph in place."""
 
-import contextlib
-import threading
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import rewrite_pregrad
@@ -22,18 +18,6 @@ Variable = Any
 
 SHAPED = ("Alloc", "AllocEmpty", "Reshape", "SpecifyShape")
 """Operations whose output's shape comes from the values of their inputs."""
-
-LOCK = threading.RLock()
-"""Held while PyTensor's global settings are changed, or relied on."""
-
-
-@contextlib.contextmanager
-def building() -> Iterator[None]:
-    """Build graphs without calling a compiler, and one thread at a time."""
-    flags = pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
-    with LOCK, flags, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
 
 
 def is_random(variable: Variable) -> bool:

@@ -9,17 +9,17 @@ were, and give NumPy long inner loops. An operation that has no form here runs t
 import contextlib
 import functools
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
+from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.type import TensorType
 from scipy import special
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.models import indexing_ops
+from pymc_qapprox.models.building import building
 from pymc_qapprox.models.indexing_ops import single
 from pymc_qapprox.models.scalar_ops import scalar_function, wide_type
 
@@ -214,9 +214,13 @@ def _perform(node: Any) -> Function:
                 value, variable.dtype, "same_kind"
             )
             storage[variable] = [value.astype(variable.dtype) if typed else value]
-        computed = {variable: [variable not in node.outputs] for variable in storage}
-        with _PERFORMING, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-            node.op.make_thunk(node, storage, computed, [], impl="py")()
+        if isinstance(node.op, HasInnerGraph):
+            computed = {variable: [variable not in node.outputs] for variable in storage}
+            with building():
+                node.op.make_thunk(node, storage, computed, [], impl="py")()
+        else:
+            inputs = [storage[variable][0] for variable in node.inputs]
+            node.op.perform(node, inputs, [storage[output] for output in node.outputs])
         return [unbatched(storage[output][0]) for output in node.outputs]
 
     def run(*inputs: Any) -> Any:
@@ -249,7 +253,6 @@ def _same(function: Function) -> Callable[[Any], Function]:
     return lambda node: function
 
 
-_PERFORMING = threading.RLock()
 _IDENTITY = _same(lambda x, *rest: x)
 _BUILDERS: dict[str, Callable[[Any], Function]] = {
     "Elemwise": lambda node: scalar_function(node, node.op.scalar_op),

@@ -1,7 +1,7 @@
 """Figures and the report. Matplotlib is imported when the first figure is drawn."""
 
 from pymc_qapprox.plots.checks import plot_audit, plot_comparison, plot_misspecification
-from pymc_qapprox.plots.course import plot_arms, plot_looks
+from pymc_qapprox.plots.conduct import plot_arms, plot_looks
 from pymc_qapprox.plots.curves import plot_heatmap, plot_oc
 from pymc_qapprox.plots.page import report
 from pymc_qapprox.plots.panels import plot_centers, plot_curvature, plot_likelihood, plot_posteriors

@@ -185,7 +185,7 @@ def plot_heatmap(
         look: dict[str, Any] = {"ha": "center", "va": "center", "size": min(9, 70 / len(names))}
         for row, place in zip(rows, across, strict=True):
             text = f"{grid[row, place]:.{digits}f}\n±{errors[row, place]:.{digits}f}"
-            dark = image.norm(grid[row, place]) < 0.5
+            dark = np.less(image.norm(grid[row, place]), 0.5)
             ax.text(place, row, text, color="white" if dark else "black", **look)
     ax.figure.colorbar(image, ax=ax, label=style.plain(f"{style.oc_label(points.oc)}\n({note})"))
     style.categories(ax, names)

@@ -10,7 +10,7 @@ from pymc_qapprox.errors import quoted
 from pymc_qapprox.plots import findings, protocol
 from pymc_qapprox.plots.blocks import Block, Section, facts, heading, rounded, table, text
 from pymc_qapprox.results.misspecification import Misspecification
-from pymc_qapprox.results.netcdf import _replace, as_path
+from pymc_qapprox.results.netcdf import as_path, write_atomically
 from pymc_qapprox.results.record import Record
 from pymc_qapprox.studies.derive import Derivation
 
@@ -91,7 +91,7 @@ def report(
     page = environment.from_string(template).render(
         title=title, sections=[section for section in sections if section.blocks]
     )
-    _replace(target, page.encode("utf-8", "replace"))
+    write_atomically(target, page.encode("utf-8", "replace"))
     return target
 
 

@@ -139,7 +139,7 @@ def legend(
         return
     if len(pairs) > 6 and "loc" not in options:
         options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-    options = {"fontsize": "small", "title_fontsize": "small", "handlelength": 3} | options
+    options = {"fontsize": "small", "title_fontsize": "small", "handlelength": 3, **options}
     # Matplotlib leaves out a label that starts with an underscore, so the names are set after.
     box = ax.legend(
         [a for a, _ in pairs], ["name"] * len(pairs), title=plain(title or ""), **options

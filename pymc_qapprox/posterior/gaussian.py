@@ -88,7 +88,7 @@ class Gaussian(Posterior):
         widen = np.sqrt(1 + 1 / max(len(read), 1) ** 0.75)
         normal = widen * normal_points(len(read), _DRAWS, self._rng, _SETS)
         weights = np.exp(-0.5 * (1 - widen**-2) * (normal**2).sum(0))
-        lower = np.linalg.qr(np.moveaxis(self.root[:, read], -1, 0), mode="r").T
+        lower = np.transpose(np.linalg.qr(np.moveaxis(self.root[:, read], -1, 0), mode="r"))
         bounded = self._parameters.constrained[read].any()
         width = max(_DRAWS * size // 2, 2**17 * _SETS // self.count)
         for turn, some in enumerate(chunks(self.count, width)):

@@ -108,7 +108,7 @@ def _quadratic_alone(form: PriorForm) -> Array:
     rays = np.hstack([np.diag(_spread(form)), -np.diag(_spread(form))])
     points = coordinates.point[:, None, None] + rays[..., None] * _LADDER
     exact, zero = (np.reshape(x, points.shape[1:]) for x in _fits(form, points.reshape(size, -1)))
-    good = (exact | zero).all(1)
+    good = np.asarray((exact | zero).all(1))
     if len(bounded := np.flatnonzero(good & zero.any(1))):
         edges, grid = rays[:, bounded, None], np.linspace(0, 1, 33)[1:]
         low, high = np.zeros(len(bounded)), _LADDER[zero[bounded].argmax(1)]

@@ -72,7 +72,7 @@ def write(
             for name, values in arrays.items():
                 dtype = h5py.string_dtype() if values.dtype == object else values.dtype
                 node.create_variable(name, (ROW,), dtype, data=values if len(values) else None)
-    _replace(target, image.getvalue())
+    write_atomically(target, image.getvalue())
     if encode.as_text:
         warnings.warn(
             f"{quoted(dict.fromkeys(encode.as_text), 3)} will load as text: a file holds no "
@@ -81,7 +81,7 @@ def write(
         )
 
 
-def _replace(target: Path, content: bytes) -> None:
+def write_atomically(target: Path, content: bytes) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:

@@ -58,12 +58,22 @@ class Record:
     def _footnotes(self) -> list[str]:
         return self.warnings[:5]
 
+    def _shown(self) -> pd.DataFrame:
+        """Leave out the OCs that one look fixes, such as the chance of stopping early."""
+        table = self.summary()
+        design = self._about.get("design") or {}
+        if "oc" not in table or len(design.get("n", ())) != 1 or "arguments" in self._about:
+            return table
+        fixed = ["p_early_stop", "p_early_success", "expected_n"]
+        shown = table[~table["oc"].isin(fixed + ["p_futility"] * ("drop" not in design["rules"]))]
+        return shown if len(shown) else table
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(index=False, max_rows=60, float_format="{:.4g}".format)
+        table = self._shown().to_string(index=False, max_rows=60, float_format="{:.4g}".format)
         return "\n".join([self._title(), table, *self._footnotes()])
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(index=False, max_rows=60, float_format="{:.4g}".format)
+        table = self._shown().to_html(index=False, max_rows=60, float_format="{:.4g}".format)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._footnotes())
         # The class keeps MathJax from reading a dollar sign in a name as mathematics.
         body = f"<p>{html.escape(self._title())}</p>{table}{notes}"

@@ -24,7 +24,7 @@ from pymc_qapprox.trial.checkpoint import open_checkpoint, seed_for
 from pymc_qapprox.trial.description import describe
 from pymc_qapprox.trial.execution import run_jobs
 from pymc_qapprox.trial.job import Job, Workshop
-from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
+from pymc_qapprox.trial.outcome import Outcome, doubts, settings_of, warn_once
 from pymc_qapprox.validate import one_of, whole_number
 
 _ERRORS = ["error", "error_lower", "error_upper"]
@@ -102,7 +102,7 @@ def audit(
         "warnings": serious + doubts(q, names),
     }
     warn_once(serious, method)
-    return Audit(tables, about)
+    return Audit(tables | settings_of(q, [{"design": name} for name, _, _ in cells]), about)
 
 
 def _cells(design: Any, scenarios: Scenarios, paired: bool) -> list[tuple[Any, Design, Scenario]]:

@@ -101,7 +101,7 @@ def _adjusted(pair: Outcome, control: Outcome, oc: str) -> dict[str, float]:
     elif is_proportion([pair, control], oc):
         jump = 1.0
     elif oc == "expected_n":
-        jump = max(np.diff(design.looks).max(), np.abs(full - twin).max())
+        jump = float(max(np.diff(design.looks).max(), np.abs(full - twin).max()))
     else:
         jump = np.sqrt(max(full.var(), trial_variance(control, oc)))
     estimate, mcse, coefficient = control_variate(full, twin, mean, mean_error, jump)

@@ -17,11 +17,11 @@ from pymc_qapprox.design.design import Design
 from pymc_qapprox.design.scenarios import Scenarios, read_scenarios
 from pymc_qapprox.errors import UnsupportedModelError, quoted
 from pymc_qapprox.methods.mcmc import Sampler
-from pymc_qapprox.models.graph import find_name, short_name
-from pymc_qapprox.models.layout import DESIGN_DATA
+from pymc_qapprox.models.building import building
+from pymc_qapprox.models.graph import find_name
 from pymc_qapprox.models.program import Example
 from pymc_qapprox.models.quantity import Quantity
-from pymc_qapprox.models.surgery import building, is_random, sources
+from pymc_qapprox.models.surgery import is_random, sources
 from pymc_qapprox.results.estimation import Estimation
 from pymc_qapprox.studies.derive import limit_of
 from pymc_qapprox.trial.checkpoint import seed_for
@@ -29,7 +29,7 @@ from pymc_qapprox.trial.description import describe
 from pymc_qapprox.trial.execution import one_blas_thread, run_jobs
 from pymc_qapprox.trial.job import METHODS, Job, Workshop
 from pymc_qapprox.trial.look import Look
-from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
+from pymc_qapprox.trial.outcome import Outcome, doubts, settings_of, warn_once
 from pymc_qapprox.validate import one_of, probability
 
 _OCS = ("bias", "rmse", "coverage", "width")
@@ -109,7 +109,7 @@ def estimation(
     about = describe(plain[0]) | {"estimand": estimand, "estimator": estimator, "prob": prob}
     about |= {"model": model, "seconds": time.perf_counter() - start, "warnings": doubts(outcomes)}
     warn_once(doubts(outcomes), method)
-    return Estimation(tables, about)
+    return Estimation(tables | settings_of(outcomes), about)
 
 
 def _errors(model: str, name: str, truth: Array, estimator: str, prob: float, look: Look) -> Array:
@@ -177,7 +177,7 @@ def _simulated(population: Population, name: str) -> Array | None:
         return None
     variables = graph.variables
     given = {variables[n]: value[..., None, None] for n, value in used.items()}
-    varying = {variables[n] for n in graph.data if short_name(n) in DESIGN_DATA}
+    varying = {variables[n] for n in population.match.roles}
     varying |= {site.value for site in graph.sites.values() if site.name not in used}
     if found not in used and any(x in varying or is_random(x) for x in sources([variables[found]])):
         return None

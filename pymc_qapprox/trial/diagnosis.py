@@ -113,7 +113,8 @@ def _assess_looks(method: QMethod, tally: Tally, diagnosis: Diagnosis) -> None:
 def _cause(name: str, found: Signs, slack: float, labels: tuple[object, ...]) -> str | None:
     if found.events * slack < _EVENTS:
         return (
-            f"the estimate of {name!r} is far from normal, as it would be with {found.events:.3g} "
+            f"the estimate of {name!r} is far from normal, like that of a binary outcome with "
+            f"{found.events:.3g} "
             f"expected events in arm {labels[found.arm]!r} (15 are enough)"
         )
     if found.curvature_spread > _CURVATURE_SPREAD * np.sqrt(slack):

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
@@ -49,8 +49,10 @@ def run_jobs(
             workshop.population(job)  # a misspelled scenario should not wait for the runs before it
         if saved is not None:
             saved.begin(jobs)
-        total = sum(job.replicates for job in jobs)
-        with contextlib.closing(Bar(total, jobs[0].method, progressbar)) as bar:
+        totals: Counter[str] = Counter()
+        for job in jobs:
+            totals[job.method] += job.replicates
+        with contextlib.closing(Bar(totals, progressbar)) as bar:
             return _Run(jobs, place, saved, bar, workshop).outcomes()
 
 
@@ -154,7 +156,7 @@ class _Run:
             if saved:
                 account.add(index, saved[0])
                 account.past_seconds += saved[1]
-                self._bar.advance(size, timed=False)
+                self._bar.advance(account.job.method, size, timed=False)
             else:
                 account.todo.append(index)
         if account.todo:
@@ -171,7 +173,7 @@ class _Run:
         for index, (tally, seconds) in report.batches.items():
             account.add(index, tally)
             account.seconds, account.pace = account.seconds + seconds, seconds
-            self._bar.advance(tally.count)
+            self._bar.advance(account.job.method, tally.count)
         if report.outcome is not None:
             account.outcome, account.parcel, account.total = report.outcome, None, None
         elif account.ready is None:

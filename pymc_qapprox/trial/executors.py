@@ -3,10 +3,11 @@
 import sys
 import time
 from collections.abc import Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_qapprox.trial.forking import Forks, can_fork, state_of_rules
 from pymc_qapprox.trial.job import Job
 from pymc_qapprox.trial.shipping import Packer, Parcel, simulate_batches, unpack
 from pymc_qapprox.trial.threads import cores
@@ -14,6 +15,7 @@ from pymc_qapprox.trial.work import Ready, Report
 
 _WORTH_THREADS = 0.25
 """Seconds of work left in a job, past which its batches are spread over the cores."""
+_FORKED_BATCHES = 6
 _TASK_SECONDS = 0.25
 """The work that makes a task worth sending to another process."""
 _UNKNOWN_WORKERS = 32
@@ -73,21 +75,49 @@ class Threads(Serial):
 
 
 class Automatic(Threads):
-    """Runs a job's first batch at once, and the rest on threads if that is worth their cost."""
+    """Runs a job's first batch at once, and the rest on all the cores if that is worth the cost."""
 
     def __init__(self) -> None:
         super().__init__(ThreadPoolExecutor(cores(), "pymc-qapprox"))
         self._threaded: Job | None = None
+        self._forks: Forks | None = None
+        self._rules: bytes | None = None
+        self._running: list[Future[Any]] = []
 
     def submit(self, ticket: Ticket, indices: Sequence[int] | None) -> Future[Any]:
-        if (ticket.pace or 0) * ticket.left > _WORTH_THREADS:
+        assert ticket.ready is not None and indices is not None
+        if ticket.pace is None:
+            many = ticket.left >= _FORKED_BATCHES and can_fork(ticket.job)
+            self._rules = state_of_rules(ticket.job) if many else None
+        elif ticket.job is not self._threaded and ticket.pace * ticket.left > _WORTH_THREADS:
             self._threaded = ticket.job
-        if ticket.job is self._threaded:
-            return super().submit(ticket, indices)
-        return Serial.submit(self, ticket, indices)
+            if self._rules is not None and self._rules == state_of_rules(ticket.job):
+                self._end_forks()
+                self._forks = Forks(ticket.ready, min(cores(), ticket.left))
+        if ticket.job is not self._threaded:
+            return Serial.submit(self, ticket, indices)
+        forked = self._forks is not None and self._forks.ready is ticket.ready
+        future = (
+            self._forks.submit(indices)
+            if self._forks and forked
+            else super().submit(ticket, indices)
+        )
+        self._running = [*(other for other in self._running if not other.done()), future]
+        return future
+
+    def report(self, future: Future[Any]) -> Report:
+        answer = future.result()
+        return unpack(answer) if isinstance(answer, bytes) else answer
+
+    def _end_forks(self) -> None:
+        wait(self._running)
+        if self._forks is not None:
+            self._forks.close(wait=True)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._forks is not None:
+            self._forks.close(wait=False)
 
 
 class Processes(Threads):

@@ -126,6 +126,16 @@ def tables_of(
     return {name: pd.DataFrame(table) for name, table in stacked.items()}
 
 
+def settings_of(
+    outcomes: Sequence[Outcome], keys: Sequence[dict[str, Any]] | None = None
+) -> dict[str, pd.DataFrame]:
+    """Return the tables of scenario values and diagnostics, which every study keeps."""
+    keys = keys or [{} for _ in outcomes]
+    named = [key | {"scenario": o.job.scenario.name} for key, o in zip(keys, outcomes, strict=True)]
+    tables = tables_of(outcomes, named)
+    return {name: tables[name] for name in ("scenarios", "diagnostics")}
+
+
 def doubts(outcomes: Sequence[Outcome], names: Sequence[str] | None = None) -> list[str]:
     """Return a sentence for each outcome in doubt, which by default names its scenario."""
     names = names or [f"scenario {outcome.job.scenario.name!r}" for outcome in outcomes]

@@ -17,6 +17,7 @@ _PILOT_TRIALS = 48
 _NOISE = 0.075
 """The most that a predictive probability may scatter, on the probit scale."""
 _MOST_DRAWS = 1024
+_ROWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ def _predict(prediction: _Prediction) -> Array:
         prediction.holds(everyone[:1], np.zeros((prediction.dimension, 1, 2)))
     if evidence.nested_draws is None:
         size = 1 + sum(analyses[name].parameters.size for name in prediction.targets)
-        rows = max(1024, min(2**14, 2**21 // size**2))
+        rows = max(1024, min(_ROWS, 2**21 // size**2))
         return prediction.probabilities(everyone, prediction.tuned_points(rows), rows)
     draws, rows = evidence.nested_draws, evidence.nested_rows
     found = prediction.probabilities(

@@ -1,7 +1,9 @@
 """The progress bar."""
 
 import datetime
+import importlib.util
 import time
+from collections.abc import Mapping
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
@@ -16,23 +18,31 @@ class Bar:
     It has no thread of its own, which would be unsafe while a process pool forks.
     """
 
-    def __init__(self, total: int, label: str, enabled: bool) -> None:
-        self._total, self._label, self._enabled = total, label, enabled
-        self._done = 0
+    def __init__(self, totals: Mapping[str, int], enabled: bool) -> None:
+        self._totals, self._enabled = totals, enabled
+        self._counts = dict.fromkeys(totals, 0)
+        self._phase = next(iter(totals))
         self._since, self._timed = time.perf_counter(), 0
-        self._due = self._since + (0 if label == "mcmc" else _WORTH_A_BAR)
+        self._due = self._since + (0 if self._phase == "mcmc" else _WORTH_A_BAR)
         self._display: Progress | None = None
-        self._phase = label
+
+    @property
+    def _done(self) -> int:
+        return self._counts[self._phase]
+
+    @property
+    def _total(self) -> int:
+        return self._totals[self._phase]
 
     def phase(self, method: str) -> None:
-        """Time each method afresh: Q's pace says nothing about that of MCMC."""
+        """Count and time each method afresh: Q's pace says nothing about that of MCMC."""
         if method != self._phase:
             self._phase, self._since, self._timed = method, time.perf_counter(), 0
 
-    def advance(self, count: int = 0, timed: bool = True) -> None:
+    def advance(self, method: str | None = None, count: int = 0, timed: bool = True) -> None:
         """Count replicates. Those from a checkpoint are not `timed`, since they took no time."""
-        self._done += count
-        self._timed += count * timed
+        self._counts[method or self._phase] += count
+        self._timed += count * (timed and method == self._phase)
         if self._enabled and time.perf_counter() >= self._due:
             self._draw()
 
@@ -49,7 +59,7 @@ class Bar:
                 BarColumn(),
                 MofNCompleteColumn(),
                 TextColumn("trials, {task.fields[left]} left"),
-                console=Console(stderr=True),
+                console=_console(),
                 auto_refresh=False,
                 redirect_stdout=False,
                 redirect_stderr=False,
@@ -60,6 +70,7 @@ class Bar:
             self._display.task_ids[0],
             description=self._phase,
             completed=self._done,
+            total=self._total,
             left=self._left(),
             refresh=True,
         )
@@ -69,3 +80,11 @@ class Bar:
         if self._display is not None:
             self._draw()
             self._display.stop()
+
+
+def _console() -> Console:
+    """In a notebook, rich redraws through ipywidgets. Without those, a terminal's way works too."""
+    console = Console(stderr=True)
+    if console.is_jupyter and importlib.util.find_spec("ipywidgets") is None:
+        return Console(stderr=True, force_jupyter=False, force_terminal=True)
+    return console

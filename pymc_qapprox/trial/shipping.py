@@ -136,6 +136,11 @@ def simulate_batches(parcel: Parcel, indices: Sequence[int] | None) -> bytes:
     except BaseException as error:
         report.error = error
     report.overhead = time.perf_counter() - start - sum(s for _, s in report.batches.values())
+    return pack(report)
+
+
+def pack(report: Report) -> bytes:
+    """Return a report in a form that can leave its process, whatever error it holds."""
     if report.error is None:
         return cloudpickle.dumps((report, None))
     trace = "".join(traceback.format_exception(report.error))
@@ -147,7 +152,7 @@ class WorkerTraceback(Exception):
 
 
 def unpack(answer: bytes) -> Report:
-    """Return the report that `simulate_batches` sent."""
+    """Return the report that `pack` was given."""
     report, trace = pickle.loads(answer)
     if report.error is not None:
         report.error.__cause__ = WorkerTraceback(f"\n{trace}")

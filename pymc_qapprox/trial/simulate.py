@@ -48,7 +48,7 @@ def simulate(
     random_seed : int or Generator, optional
         The result records the seed that was used.
     executor : Executor, Dask Client or "serial", optional
-        Where batches run. By default a long run uses a thread per core. The result is the same.
+        Where batches run. By default a long run uses all the cores. The result is the same.
     checkpoint : path, optional
         A file in which finished batches are kept, so that the same call resumes after a break.
     progressbar : bool

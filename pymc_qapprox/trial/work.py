@@ -31,10 +31,10 @@ class Ready:
     def __init__(self, runner: Runner) -> None:
         self.runner, self._warm, self._lock = runner, False, threading.Lock()
 
-    def run(self, indices: Iterable[int]) -> Report:
+    def run(self, indices: Iterable[int], limit_blas: bool = True) -> Report:
         report = Report()
         try:
-            with one_blas_thread():
+            with one_blas_thread() if limit_blas else contextlib.nullcontext():
                 for index in indices:
                     report.batches[index] = self._timed(index)
         except BaseException as error:

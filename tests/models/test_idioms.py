@@ -13,7 +13,7 @@ import pytest
 from scipy import special
 
 import pymc_qapprox as qa
-from tests.trials import assert_close, power, run, run_briefly_by_mcmc, wald
+from tests.trials import assert_close, basket, power, run, run_briefly_by_mcmc, wald
 
 RNG = np.random.default_rng(0)
 PILOT = pd.DataFrame({"arm": np.arange(60) % 2, "x": RNG.normal(0.5, 1, 60)})
@@ -328,3 +328,15 @@ def test_historical_data_in_an_observed_variable_are_part_of_the_prior():
     # The posterior mean is the treated mean less half the control mean.
     z = (EFFECT - 1.959964 * np.sqrt(1 / 50 + 1 / 100)) / np.sqrt(1.25 / 50)
     assert_close(run(design, None, {"mu": [0, EFFECT]}), special.ndtr(z))
+
+
+def test_a_scenario_can_set_a_deterministic_in_place_of_its_parts():
+    design = qa.Design(
+        basket("non-centered"),
+        400,
+        allocation=[1] * 4,
+        track={"theta": lambda look: look.estimate("theta")},
+    )
+    assert_close(run(design, None, {"theta": [0, 1, 2, 3]}), 2, "theta[2]")
+    with pytest.raises(ValueError, match="'mu' has no effect"):
+        run(design, None, {"theta": [0, 1, 2, 3], "mu": 1})

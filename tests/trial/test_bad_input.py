@@ -31,6 +31,15 @@ def test_names_renames():
         run(example2(names={"yy": "cured"}), simulation)
 
 
+def test_an_arm_under_another_name_is_not_taken_for_a_null():
+    with pm.Model() as simulation:
+        pm.Bernoulli("y", pm.math.where(pm.Data("treatment", [0, 1]), 0.61, 0.4))
+    with pytest.raises(ValueError, match="If 'treatment' is the arm"):
+        run(example2(), simulation)
+    renamed = run(example2(names={"arm": "treatment"}), simulation)
+    assert oc(renamed) == oc(run(example2(), responses()))
+
+
 @pytest.mark.parametrize("method", ["q", "importance", "mcmc"])
 @pytest.mark.parametrize(
     ("scenario", "message"),

@@ -3,6 +3,7 @@ import importlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import weakref
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -73,6 +74,23 @@ def test_threads_and_processes_repeat_the_serial_run(name, spawned, monkeypatch)
     with ThreadPoolExecutor(3) as threads:
         for executor in (None, threads, spawned):
             assert_identical(case(name, executor), serial(name))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")
+def test_a_large_run_forks_unless_a_rule_keeps_records(monkeypatch):
+    monkeypatch.setattr(executors, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(executors, "cores", lambda: 2)
+    parent, seen = os.getpid(), []
+    design = example2(track={"away": lambda look: os.getpid() != parent})
+    forked = run(design, responses(), replicates=40_000)
+    assert oc(forked, "away") == pytest.approx(7 / 8)
+    assert oc(forked) == oc(run(design, responses(), replicates=40_000, executor="serial"))
+    recording = example2(track={"none": lambda look: seen.extend(look.mean("delta")) or 0})
+    run(recording, responses(), replicates=40_000)
+    assert len(seen) == 40_000
+    failing = example2(success=lambda look: 1 / (os.getpid() == parent) > 0)
+    with pytest.raises(ZeroDivisionError):
+        run(failing, responses(), replicates=40_000)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

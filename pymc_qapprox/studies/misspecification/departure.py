@@ -41,8 +41,8 @@ class Departure:
 
     Examples
     --------
-    >>> Departure("ceiling", [1, 2], transform=lambda y, size: np.minimum(y, 10 - size))
-    >>> Departure("better control", [0.05, 0.1], scenario=lambda size: {"rate[0]": 0.4 + size})
+    >>> capped = Departure("ceiling", [1, 2], transform=lambda y, size: np.minimum(y, 10 - size))
+    >>> moved = Departure("control", [0.05, 0.1], scenario=lambda size: {"rate[0]": 0.4 + size})
     """
 
     name: str

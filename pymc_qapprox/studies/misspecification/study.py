@@ -23,7 +23,7 @@ from pymc_qapprox.studies.misspecification.plan import Plan, label
 from pymc_qapprox.trial.description import describe
 from pymc_qapprox.trial.execution import one_blas_thread, open_checkpoint, run_jobs, seed_for
 from pymc_qapprox.trial.job import METHODS, Job, Runner, Workshop
-from pymc_qapprox.trial.outcome import Outcome, doubts, warn_once
+from pymc_qapprox.trial.outcome import Outcome, doubts, settings_of, warn_once
 from pymc_qapprox.validate import one_of
 
 _Asked = list[tuple[str, str]]
@@ -109,7 +109,8 @@ def misspecification(
         "outcomes": {target.name: target.type for target in plan.targets},
     }
     warn_once(failures + others, method)
-    return Misspecification(_tables(points, first, original, plan.unsuited), about)
+    tables = _tables(points, first, original, plan.unsuited) | settings_of([first])
+    return Misspecification(tables, about)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pymc_qapprox.asymptotics.population import Group, Population
 from pymc_qapprox.asymptotics.variates import Continuous, Counted
 from pymc_qapprox.errors import quoted, suggestion
 from pymc_qapprox.models.generator import Law, State
-from pymc_qapprox.models.graph import find_name, short_name
+from pymc_qapprox.models.graph import find_name
 from pymc_qapprox.studies.misspecification.parts import moments
 from pymc_qapprox.studies.misspecification.places import Place, parents, place_in
 
@@ -121,7 +121,9 @@ def _has_atoms(population: Population, target: Target, place: Place) -> bool:
 def _drivers(population: Population, arm: int, place: Place) -> list[str]:
     """Return the hidden laws that a Deterministic reads: those that the arm affects, if any."""
     generator = population.setting.sources[arm].generator
-    affected = {key for name, key in generator.supplied.items() if short_name(name) == "arm"}
+    affected = {
+        key for name, key in generator.supplied.items() if population.match.roles[name] == "arm"
+    }
     for law in generator.laws:
         if parents(law) & affected:
             affected.add(law.key)

@@ -1,0 +1,20 @@
+"""The settings under which graphs are built."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+
+import pytensor
+
+LOCK = threading.RLock()
+"""Held while PyTensor's global settings are changed, or relied on."""
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Build graphs without calling a compiler, and one thread at a time."""
+    flags = pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+    with LOCK, flags, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
