@@ -9,14 +9,12 @@ import numpy as np
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.asymptotics.matching import Match, Source
+from pymc_qapprox.asymptotics.mode import posterior_mode
 from pymc_qapprox.design.scenarios import Scenario
 from pymc_qapprox.errors import UnsupportedModelError, quoted, suggestion
-from pymc_qapprox.linalg import spectrum
 from pymc_qapprox.models.generator import Key
-from pymc_qapprox.models.graph import Graph, find_name, short_name
+from pymc_qapprox.models.graph import find_name, short_name
 from pymc_qapprox.models.layout import DESIGN_DATA, FEW_ROWS
-from pymc_qapprox.models.pilot import pilot_posterior
-from pymc_qapprox.newton import maximize
 
 
 @dataclass(frozen=True)
@@ -64,10 +62,10 @@ def apply_scenario(match: Match, scenario: Scenario) -> Setting:
     gaps = [
         name for name in left_out if len(entries.get(name, ())) < graph.sites[name].example.size
     ]
-    mode = match.truth.once("mode", lambda: _posterior_mode(graph)) if gaps else {}
+    mode = match.truth.once("mode", lambda: posterior_mode(graph)) if gaps else {}
     if mode is None:
         raise UnsupportedModelError(
-            f"The model's own data give no smooth posterior mode, from which {quoted(gaps)} would "
+            f"The model's own data give no posterior mode, from which {quoted(gaps)} would "
             "be taken. (A centered hierarchical prior often has none.) Set them in the scenario."
         )
     used: dict[str, Any] = {}
@@ -158,23 +156,3 @@ def _shaped(name: str, value: Array, shape: tuple[int, ...], resizable: bool) ->
     if value.shape != shape and not (resizable and value.ndim == len(shape)):
         raise ValueError(f"{name!r} has the shape {shape}, but is given one of {value.shape}.")
     return value
-
-
-def _posterior_mode(graph: Graph) -> dict[str, Array] | None:
-    """Return the mode on the declared scale, as `pm.find_MAP` defines it, if there is one."""
-    if any(site.discrete for site in graph.free):
-        return None
-    parameters, density = pilot_posterior(graph)
-    jitter = np.random.default_rng(0).normal(size=parameters.size)
-    for spread in (0.0, 1e-3, 0.3):
-        found = maximize(
-            lambda points, _: density.derivatives(points),
-            (parameters.start + spread * jitter)[:, None],
-            logarithmic=parameters.constrained,
-            tolerance=1e-12,
-            iterations=200,
-        )
-        if found.converged[0] and spectrum(found.curvature[0])[0].min() > -1e-6:
-            values = parameters.unpack(parameters.constrain(found.point)[..., None])
-            return {name: value[..., 0, 0] for name, value in values.items()}
-    return None

@@ -138,7 +138,11 @@ class Design:
         known = [entry.name for entry in dataclasses.fields(self) if entry.init]
         for name in changes.keys() - known:
             raise TypeError(f"Design has no argument {name!r}. {suggestion(name, known)}")
-        return dataclasses.replace(self, **changes)
+        # A Bambi model stands in by the PyMC model already built, whose graphs are then reused.
+        same = (
+            dict(self._models) if isinstance(self.analysis, Mapping) else self._models["analysis"]
+        )
+        return dataclasses.replace(self, **{"analysis": same} | changes)
 
     @property
     def looks(self) -> tuple[int, ...]:

@@ -128,7 +128,7 @@ def short_name(name: str) -> str:
 def as_model(model: Any, role: str) -> pm.Model:
     """Return the PyMC model itself, or the one behind a Bambi model."""
     if type(model).__module__.startswith("bambi") and hasattr(model, "backend"):
-        if model.backend is None:
+        if not model.built:
             model = copy.copy(model)
             model.build()
         model = model.backend.model

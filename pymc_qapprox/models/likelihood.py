@@ -171,6 +171,8 @@ def _group_logp(result: Likelihood, group: Group, own_rows: bool, mixed: list[st
     for site, original in logps.items():
         result.obstacles += obstacles.moving_support(graph, site, original)
         result.pilot_obstacles += obstacles.outcome_in_covariates(graph, site, columns)
+        if own_rows and obstacles.rows_read_together(graph, group, original):
+            mixed.append(obstacles.dependent(site.name))
         if own_rows:
             result.obstacles += obstacles.too_many_levels(graph, group, original)
     for parameter in (x for site in group.sites for x in _parameters_of(site.dist)):

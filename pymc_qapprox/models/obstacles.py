@@ -98,6 +98,32 @@ def too_many_levels(graph: Graph, group: Group, logp: Variable) -> Iterator[str]
                     )
 
 
+def rows_read_together(graph: Graph, group: Group, logp: Variable) -> bool:
+    """Tell whether a likelihood runs along the rows, or has a parameter in a total over them.
+
+    A mean is let pass: it is the same for any number of patients.
+    """
+    if group.count <= FEW_ROWS or group.split:
+        return False
+    example, read = Example(graph.values), sources([logp])
+    varying = descendants([logp], [site.value for site in graph.free])
+    means = {
+        x.owner.inputs[0]
+        for x in read
+        if scalar_op_of(x) == "TrueDiv" and np.all(example(x.owner.inputs[1]) == group.count)
+    }
+    means |= {x.owner.inputs[0] for x in means if x.owner and kind_of(x.owner.op) == "DimShuffle"}
+    for variable in read:
+        kind = kind_of(variable.owner.op) if variable.owner else ""
+        total = kind == "CAReduce" and variable.dtype != "bool" and variable not in means
+        if kind in ("CumOp", "Softmax", "LogSoftmax") or (total and variable in varying):
+            shape, axis = example.shape(variable.owner.inputs[0]), variable.owner.op.axis
+            along = shape if axis is None else np.take(shape, axis)
+            if group.count in np.ravel(along) and shape.count(group.count) == 1:
+                return True
+    return False
+
+
 def moving_support(graph: Graph, site: Site, logp: Variable) -> Iterator[str]:
     """Find a bound on the outcome that moves with a parameter."""
     free = {parent.value: parent for parent in graph.free}

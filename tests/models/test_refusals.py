@@ -120,6 +120,15 @@ def censored_part_in_a_potential():
     pm.Potential("survivors", -pm.HalfNormal("rate") * TIME[~EVENT])
 
 
+def running_total():
+    pm.Normal("y", pm.Normal("b") * pt.cumsum(pm.Data("dose", TIME)), 1, observed=Y)
+
+
+def shares_of_a_total():
+    risk = pt.exp(pm.Normal("b") * ARM)
+    pm.Poisson("y", 40 * risk / risk.sum(), observed=ARM + 1)
+
+
 def kink():
     pm.Laplace("y", pm.Normal("b") * ARM, 1, observed=Y)
 
@@ -133,6 +142,8 @@ REFUSED = {
     bound_from_outcomes: "censoring bound of 'y' was computed from the outcomes",
     bound_just_past_the_outcomes: "censoring bound of 'y' was computed from the outcomes",
     censored_part_in_a_potential: "Potential 'survivors'",
+    running_total: "rows of 'y' depend on each other",
+    shares_of_a_total: "rows of 'y' depend on each other",
     kink: "no curvature in '[ab]'",
 }
 
@@ -173,3 +184,34 @@ def test_a_simulation_variable_without_the_patient_axis_is_refused():
         pm.Normal("y", pm.Normal("site_effect") + pm.Data("arm", [0, 1]), 1)
     with pytest.raises(qa.UnsupportedModelError, match="'site_effect'.*patient axis"):
         qa.derive(analysis, simulation, allocation=[1, 1])
+
+
+def test_a_mean_over_the_rows_is_no_dependence():
+    with pm.Model() as model:
+        effect = pm.Normal("b") * ARM
+        pm.Normal("y", effect - effect.mean(), 1, observed=Y)
+    assert qa.derive(model, arm=ARM).curvature.iloc[0, 0] == pytest.approx(0.25)
+
+
+def test_irregular_pilot_models_have_a_mode_for_mcmc():
+    with pm.Model() as switched:
+        pm.Normal(
+            "y",
+            2.0 * pm.Categorical("level", np.ones(4) / 4) + pm.Normal("a"),
+            1,
+            observed=Y - Y.mean() + 4,
+        )
+    with pm.Model() as bounded:
+        pm.Uniform("y", 0, pm.Uniform("top", 0, 40), observed=TIME)
+    with pm.Model() as kinked:
+        pm.Laplace("y", pm.Flat("median"), 1, observed=Y[1:])
+    modes = {
+        switched: {"level": 2, "a": 0},
+        bounded: {"top": TIME.max()},
+        kinked: {"median": np.median(Y[1:])},
+    }
+    for model, mode in modes.items():
+        used = run(qa.Design(model, 10), method="mcmc", replicates=1).scenarios()
+        assert dict(zip(used["variable"], used["value"], strict=True)) == pytest.approx(
+            mode, abs=1e-3
+        )
