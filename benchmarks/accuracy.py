@@ -4,13 +4,15 @@ Each cell is Q less the truth, in points, for the one-sided 2.5% test on the pos
 trial. The truth is `qa.confirm` by importance sampling.
 """
 
+import itertools
 import warnings
 
 import numpy as np
 import pymc as pm
+from scipy import stats
 
 import pymc_qapprox as qa
-from tests.trials import oc, run, wald
+from tests.trials import exact_two_arm, oc, run, wald
 
 SIZES = (20, 50, 200)
 
@@ -66,6 +68,21 @@ def cell(model, values, per_arm):
     ).max()
 
 
+def worst_binary_error():
+    """Return Q's largest error, by enumeration, in two-arm binary trials that get no warning."""
+    worst = 0.0
+    for n in (30, 40, 50, 75, 100, 150, 300, 600, 1200):
+        rates = [p for p in np.arange(3, 98, 2) / 100 if n * min(p, 1 - p) >= 15]
+        for control, treated in itertools.combinations_with_replacement(rates, 2):
+            z = (treated - control) / np.sqrt(
+                (control * (1 - control) + treated * (1 - treated)) / n
+            )
+            if z < 6:
+                exact = exact_two_arm((n, n), (control, treated), 0.975)
+                worst = max(worst, abs(stats.norm.cdf(z - 1.959964) - exact))
+    return 100 * worst
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(
@@ -81,3 +98,4 @@ if __name__ == "__main__":
         errors += mcse
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
     print(f"\nThe largest standard error is {max(errors):.1f} points.")
+    print(f"Binary trials without a warning are off by at most {worst_binary_error():.1f} points.")

@@ -287,7 +287,7 @@ def variates_of(generator: Generator, typical: State) -> list[Variate]:
     found: list[Variate] = []
     for law in generator.laws:
         found.append(variate_of(law, typical))
-        if any(not other.discrete and not other.icdf for other in generator.laws[len(found) :]):
+        if any(not other.discrete for other in generator.laws[len(found) :]):
             points = levels(found[-1].size, typical.count, np.random.default_rng(0))[:, 0]
             typical = at_points(found[-1:], typical, points, 0)
     return found

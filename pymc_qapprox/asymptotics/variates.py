@@ -6,6 +6,7 @@ Arrays end in the axis of the patients. A variable of several entries is handled
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -287,12 +288,35 @@ class Drawn(Variate):
         return drawn
 
 
+def _matches_density(law: Law, state: State) -> bool:
+    """Check the quantiles' slope against the density. PyMC 5's Wald has a wrong logcdf."""
+    if law.logp is None:
+        return True
+    variate, state = Continuous(law), state.take(np.arange(3) % state.count)
+    middle = np.broadcast_to(np.array([0.23, 0.57, 0.81]), (*law.shape, 1, 3))
+    try:
+        low, high = (variate.quantile(state, middle + step) for step in (-1e-4, 1e-4))
+    except InvalidLawError:
+        return True  # it is the parameters that are wrong, which is reported later
+    with np.errstate(all="ignore"):
+        mass = np.exp(law.logp(state, (low + high) / 2)) * (high - low) / 2e-4
+        return not np.any((high > low) & (np.abs(mass - 1) > 0.02))
+
+
 def variate_of(law: Law, state: State) -> Variate:
     """Return the most accurate way to handle a law. `state` holds a few typical patients."""
     if law.discrete:
         return Counted(law) if law.logp is not None else Drawn(law)
-    if law.icdf is not None or law.logcdf is not None:
-        return Continuous(law)
+    for trusted in (law, replace(law, icdf=None)):
+        if (trusted.icdf or trusted.logcdf) and _matches_density(trusted, state):
+            return Continuous(trusted)
+    if law.bounds is None:
+        law = replace(law, icdf=None, logcdf=None)
+    elif law.logcdf is None or law.logp is not None:
+        raise UnsupportedModelError(
+            f"PyMC has no logcdf that agrees with the density of {law.name!r}, so it cannot be "
+            "censored. Use another family."
+        )
     if law.logp is None:
         return Drawn(law)
     # A CustomDist of counts is typed as continuous unless its author says otherwise.

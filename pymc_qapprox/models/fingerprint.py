@@ -95,4 +95,6 @@ def _op(op: Any) -> Any:
             or (isinstance(value, _SETTING) and not name.startswith("_"))
         }
         settings["info"] = attributes.get("info")  # the taps of a Scan
-    return kind, settings, inner, [laws_of(base) for base in kind.__mro__]
+    # What is registered for other operations depends on which modules happen to be imported.
+    laws = [laws_of(base) for base in kind.__mro__] if hasattr(op, "ndim_supp") else []
+    return kind, settings, inner, laws

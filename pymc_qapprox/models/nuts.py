@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_qapprox.arrays import Array
 from pymc_qapprox.models.analysis import Analysis
+from pymc_qapprox.models.building import LOCK
 from pymc_qapprox.models.density import Rows
 from pymc_qapprox.models.graph import Site
 from pymc_qapprox.models.parameters import transformed
@@ -195,7 +196,9 @@ class Nuts:
 
 def compiled_nuts(analysis: Analysis, rows: Rows, nutpie: bool) -> Nuts:
     """Return the model's sampler, which is compiled on first use."""
-    key = ("nuts", nutpie, len(rows) if analysis.terms.latent else None)
+    with LOCK:  # another thread may have changed the settings for a moment
+        backend = (nutpie, str(pytensor.config.mode), pytensor.config.cxx)
+    key = ("nuts", backend, len(rows) if analysis.terms.latent else None)
 
     def build() -> Nuts:
         with warnings.catch_warnings():

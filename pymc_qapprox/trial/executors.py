@@ -112,12 +112,12 @@ class Automatic(Threads):
     def _end_forks(self) -> None:
         wait(self._running)
         if self._forks is not None:
-            self._forks.close(wait=True)
+            self._forks.close()
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
         if self._forks is not None:
-            self._forks.close(wait=False)
+            self._forks.close()
 
 
 class Processes(Threads):

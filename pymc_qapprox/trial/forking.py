@@ -52,8 +52,9 @@ class Forks:
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             return self._pool.submit(_run, indices)
 
-    def close(self, wait: bool) -> None:
-        self._pool.shutdown(wait, cancel_futures=True)
+    def close(self) -> None:
+        # It waits: a pool that is still ending holds a lock, which the next fork would inherit.
+        self._pool.shutdown(cancel_futures=True)
 
 
 def _adopt(ready: Ready, parent: int) -> None:

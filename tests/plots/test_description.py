@@ -67,8 +67,9 @@ def test_labeled_tensors_and_bambi():
     assert formulas(model)["y"] == "Normal(mean=a{g},sd=2)"
     bambi = pytest.importorskip("bambi")
     data = pd.DataFrame({"y": np.arange(12) % 5, "x": np.arange(12.0), "g": list("abc") * 4})
-    found = formulas(bambi.Model("y ~ x + (1|g)", data, family="poisson"))["y"]
-    assert found.startswith("Poisson(exp(") and "Intercept" in found and "1|g" in found
+    found = formulas(bambi.Model("y ~ x + (1|g)", data, family="poisson"))
+    assert found["y"] == "Poisson(μ)"
+    assert found["mu"].startswith("exp(") and "Intercept" in found["mu"] and "1|g" in found["mu"]
 
 
 def test_a_formula_that_doubles_at_each_step_stays_short():

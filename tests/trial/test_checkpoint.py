@@ -64,14 +64,16 @@ def finished(monkeypatch):
     return indices
 
 
-@pytest.mark.parametrize("place", ["serial", "default", "threads", "pickled"])
+@pytest.mark.parametrize("place", ["serial", "forked", "default", "threads", "pickled"])
 def test_ctrl_c_loses_no_finished_batch(place, path, finished, monkeypatch):
     monkeypatch.setattr(executors, "_WORTH_THREADS", 0)
-    watched = Runner.run
+    monkeypatch.setattr(executors, "can_fork", lambda job: place == "forked")
+    monkeypatch.setattr(executors, "cores", lambda: 2)
+    watched, parent = Runner.run, os.getpid()
 
     def interrupted(runner, index):
         if index == 3:
-            os.kill(os.getpid(), signal.SIGINT)
+            os.kill(parent, signal.SIGINT)
             time.sleep(0.1)
         return watched(runner, index)
 
@@ -82,13 +84,16 @@ def test_ctrl_c_loses_no_finished_batch(place, path, finished, monkeypatch):
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
             with pytest.raises(KeyboardInterrupt):
-                executor = {"serial": "serial", "default": None}.get(place, pool)
+                executor = {"serial": "serial", "default": None, "forked": None}.get(place, pool)
                 outcome(checkpoint=path, executor=executor)
         finally:
             signal.signal(signal.SIGINT, handler)
     assert finished
     assert_identical(outcome(checkpoint=path), unbroken())
-    assert sorted(finished) == list(range(8))
+    if place == "forked":  # what other processes finished is not listed here, nor run again
+        assert not {1, 2, 3} & set(finished)
+    else:
+        assert sorted(finished) == list(range(8))
 
 
 def test_a_rule_may_count_its_calls_and_stop_the_run(path, finished):
