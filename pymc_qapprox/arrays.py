@@ -54,3 +54,13 @@ def systematic(weights: Array, count: int) -> Array:
     """Return `count` evenly spread indices that occur in proportion to `weights`."""
     cumulative = np.cumsum(weights)
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
+
+
+def thinned(weights: Array, most: int) -> tuple[Array, Array]:
+    """Return at most `most` indices, and new weights under which they stand for all."""
+    if len(weights) <= most:
+        return np.arange(len(weights)), weights
+    # Shuffled, since every k-th Sobol point or sorted row is far from evenly spread.
+    order = np.random.default_rng(0).permutation(len(weights))
+    chosen, times = np.unique(order[systematic(weights[order], most)], return_counts=True)
+    return chosen, times / most

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_qapprox.arrays import Array, systematic
+from pymc_qapprox.arrays import Array, concatenate, take, thinned
 from pymc_qapprox.asymptotics.limit import Expansion, Limit
 from pymc_qapprox.linalg import generalized_inverse
-from pymc_qapprox.models.density import Rows
 from pymc_qapprox.models.quantity import Quantity
 
 _MOST_ENTRIES = 32
@@ -105,28 +104,26 @@ def _curvature_spread(
     def bend(values: Array) -> Array:
         return (2 * values[:, -1:] - values[:, :entries] - values[:, entries:-1]) / step**2
 
-    parts, trend = [], np.zeros((len(covariance), entries))
-    for j in drawn:
-        weights = limit.nodes[j].weights
-        kept = np.flatnonzero(weights > 1e-10)
-        if len(kept) > _MOST_NODES:
-            order = np.random.default_rng(0).permutation(len(weights))
-            kept, weights = (
-                order[systematic(weights[order], _MOST_NODES)],
-                np.full(len(weights), 1 / _MOST_NODES),
-            )
-        rows = analysis.rows(limit.nodes[j].patients, weights).part(kept)
-        own = bend(analysis.likelihood.by_row(points[:, None], rows)[:, 0])
-        gradients = analysis.likelihood.gradient(
-            points[..., None], Rows(rows.columns, rows.weights)
-        )
-        trend += counts[j] * bend(gradients[coordinates.free, :, 0])
-        parts.append((counts[j], weights[kept], own, expansion.scores[j][kept]))
+    kept = [_thinned(limit.nodes[j].weights) for j in drawn]
+    pairs = list(zip(drawn, kept, strict=True))
+    patients = concatenate([take(limit.nodes[j].patients, index) for j, (index, _) in pairs])
+    rows = analysis.rows(patients, np.concatenate([counts[j] * shares for j, (_, shares) in pairs]))
+    trend = bend(analysis.likelihood.gradient(points[..., None], rows)[coordinates.free, :, 0])
+    influence = bend(analysis.likelihood.by_row(points[:, None], rows)[:, 0])
+    influence += (
+        np.concatenate([expansion.scores[j][index] for j, (index, _) in pairs]) @ covariance @ trend
+    )
+    parts = np.split(influence, np.cumsum([len(index) for index, _ in kept])[:-1])
     variance = np.zeros(entries)
-    for count, weights, own, scores in parts:
-        influence = own + scores @ covariance @ trend
-        variance += count * weights @ (influence - weights @ influence) ** 2
+    for part, (j, (_, shares)) in zip(parts, pairs, strict=True):
+        variance += counts[j] * shares @ (part - shares @ part) ** 2
     return float(np.sqrt(np.nan_to_num(variance, nan=np.inf).max()))
+
+
+def _thinned(weights: Array) -> tuple[Array, Array]:
+    """Return the nodes that matter, or an even sample of them, and their weights."""
+    index, shares = thinned(weights, _MOST_NODES)
+    return index[shares > 1e-10], shares[shares > 1e-10]
 
 
 def _boundary_distance(expansion: Expansion, covariance: Array) -> float:

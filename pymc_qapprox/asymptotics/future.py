@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from pymc_qapprox.arrays import Array, Patients, chunks, concatenate, systematic, take
+from pymc_qapprox.arrays import Array, Patients, chunks, concatenate, take, thinned
 from pymc_qapprox.asymptotics.imagined import Imagined, check_predicts, covariate_kinds
 from pymc_qapprox.asymptotics.limit import Expansion, Limit
 from pymc_qapprox.linalg import generalized_inverse
@@ -155,9 +155,5 @@ class FutureScores:
 
 
 def _thinned(patients: Patients, shares: Array, most: int) -> tuple[Patients, Array]:
-    if len(shares) <= most:
-        return patients, shares
-    # Shuffled, since every k-th Sobol point or sorted row is far from evenly spread.
-    order = np.random.default_rng(0).permutation(len(shares))
-    chosen, times = np.unique(order[systematic(shares[order], most)], return_counts=True)
-    return take(patients, chosen), times / most
+    index, shares = thinned(shares, most)
+    return take(patients, index), shares

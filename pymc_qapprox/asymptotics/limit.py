@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_qapprox.arrays import Array
+from pymc_qapprox.arrays import Array, concatenate
 from pymc_qapprox.asymptotics.cells import Cells
 from pymc_qapprox.asymptotics.coordinates import Coordinates
 from pymc_qapprox.asymptotics.population import Nodes
@@ -26,6 +26,7 @@ Z_TOLERANCE = 0.003
 VARIANCE_TOLERANCE = 0.003
 _DRIFT_TOLERANCE = 0.05
 _MOST_ANCHORS = 8
+_FEW_NODES = 4096
 
 
 @dataclass(eq=False)
@@ -65,22 +66,28 @@ def expand(model: str, coordinates: Coordinates, nodes: list[Nodes], seen: Array
     analysis, free, point = coordinates.analysis, coordinates.free, coordinates.point[:, None]
     scores = [np.zeros((len(cell), len(free))) for cell in nodes]
     curvature = np.zeros((len(nodes), len(free), len(free)))
-    for j, cell in enumerate(nodes):
-        if not seen[j] or not len(cell):
-            continue
-        rows = analysis.rows(cell.patients, cell.weights)
+    used = [j for j, cell in enumerate(nodes) if seen[j] and len(cell)]
+    # Small cells go through the graph together, each as a trial that weights its own nodes.
+    together = sum(len(nodes[j]) for j in used) * len(used) <= _FEW_NODES
+    for some in [used] if together else [[j] for j in used]:
+        owner = np.repeat(some, [len(nodes[j]) for j in some])
+        weights = np.concatenate([nodes[j].weights for j in some])
+        patients = concatenate([nodes[j].patients for j in some])
+        rows = analysis.rows(patients, weights * np.equal.outer(some, owner))
         found = analysis.likelihood.scores(point, rows)[:, 0]
-        finite = np.isfinite(found).all(1) & np.isfinite(
-            analysis.likelihood.by_row(point[..., None], rows)[:, 0, 0]
-        )
-        if cell.weights[~finite].sum() > 1e-7:
+        logp = analysis.likelihood.by_row(point[..., None], rows)[:, 0, 0]
+        finite = np.isfinite(found).all(1) & np.isfinite(logp)
+        if weights[~finite].sum() > 1e-7:
             raise UnsupportedModelError(
                 f"The likelihood of {analysis.outcomes[0]!r} has no derivative at θ* for some "
                 'patients. Check that their outcomes are in its support, or use method="mcmc".'
             )
-        scores[j][finite] = found[finite][:, free]
+        found = np.where(finite[:, None], found[:, free], 0.0)
         rows = rows if finite.all() else rows.part(finite)
-        curvature[j] = analysis.likelihood.derivatives(point, rows)[2][0][np.ix_(free, free)]
+        bends = analysis.likelihood.derivatives(np.repeat(point, len(some), axis=1), rows)[2]
+        curvature[some] = bends[:, free[:, None], free]
+        for j in some:
+            scores[j] = found[owner == j]
     mean = np.array([cell.weights @ s for cell, s in zip(nodes, scores, strict=True)])
     square = np.array([(s.T * cell.weights) @ s for cell, s in zip(nodes, scores, strict=True)])
     return Expansion(model, coordinates, scores, mean, square, curvature)

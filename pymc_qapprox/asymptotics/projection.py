@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_qapprox.arrays import Array, Patients, concatenate, systematic, take
+from pymc_qapprox.arrays import Array, Patients, concatenate, take, thinned
 from pymc_qapprox.asymptotics.population import Nodes
 from pymc_qapprox.errors import UnsupportedModelError, quoted
 from pymc_qapprox.linalg import RANK_TOLERANCE, inverse_root, spectrum, unit_scale
@@ -129,8 +129,8 @@ def project(
     _check_independence(analysis, rows, start)
     density, point = analysis.free_likelihood, start
     if len(rows) > 4 * _FEW_NODES:
-        few = rows.part(systematic(weights[allowed], _FEW_NODES))
-        few = Rows(few.columns, np.full((_FEW_NODES, 1), 1 / _FEW_NODES))
+        index, shares = thinned(weights[allowed], _FEW_NODES)
+        few = Rows(rows.part(index).columns, shares[:, None])
         free = spanning_entries(analysis, score_square(density, start, few))
         rough = _climb(analysis, few, start, free)
         if _trouble(analysis, few, rough, free, start) is None:

@@ -17,7 +17,6 @@ from pymc_qapprox.models.building import building
 from pymc_qapprox.models.graph import Graph, Site, lowered, with_dims
 from pymc_qapprox.models.program import Example, Program
 from pymc_qapprox.models.surgery import Variable, placeholder, rebuild
-from pymc_qapprox.models.tensor_ops import unbatched
 
 
 def transformed(site: Site, method: str, value: Variable) -> Variable:
@@ -176,8 +175,3 @@ class Parameters:
     def roots(self, entries: Array) -> list[Variable]:
         """Return the value of each site that has one of the marked entries."""
         return [site.value for site in self.sites if entries[self.slices[site.name]].any()]
-
-    def env(self, point: Array) -> dict[Variable, Array]:
-        """Return the value of every site at one declared vector."""
-        values = self.unpack(unbatched(point))
-        return {site.value: values[site.name] for site in self.sites}

@@ -190,6 +190,23 @@ def binomial_rows_weighted_by_their_size():
 
 
 @case
+def multinomial_rows_on_a_simplex():
+    utility, p = np.array([0, 0.5, 1]), np.array([[0.3, 0.4, 0.3], [0.25, 0.35, 0.4]])
+    with pm.Model() as model:
+        shares = pm.Dirichlet("p", np.ones((2, 3)))
+        pm.Deterministic("b", (shares[1] - shares[0]) @ utility)
+        pm.Multinomial("y", [30, 40], shares, observed=[[10, 10, 10], [10, 10, 20]])
+    variance = (p @ utility**2 - (p @ utility) ** 2).sum() / 400
+    return (
+        qa.Design(model, 800, arm=[0, 1], success=wald("b")),
+        {"p": p},
+        "b",
+        0.075,
+        np.sqrt(variance),
+    )
+
+
+@case
 def poisson_with_exposure():
     years = np.tile([0.5, 0.5, 2.0, 2.0], 15)
     with pm.Model() as model:

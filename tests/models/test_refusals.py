@@ -156,6 +156,15 @@ def test_pilot_models_are_refused_by_name(write):
         run(qa.Design(model, 100, arm=ARM), None, {"b": 0.1})
 
 
+@pytest.mark.parametrize("write", [subject_effects, kink], ids=lambda write: write.__name__)
+def test_mcmc_runs_the_pilot_models_that_can_be_simulated(write):
+    with pm.Model() as model:
+        write()
+    scenario = {"b": 2, "subject": 0} if write is subject_effects else {"b": 2}
+    design = qa.Design(model, 100, arm=ARM, track={"b": lambda look: look.mean("b")})
+    assert oc(run_briefly_by_mcmc(design, None, scenario), "b") == pytest.approx(2, abs=4 * 0.2)
+
+
 def test_planned_follow_up_is_no_bound_from_the_outcomes():
     follow_up = np.tile([0.5, 0.5, 2.0, 2.0], 10)
     with pm.Model() as model:

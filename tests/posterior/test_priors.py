@@ -6,7 +6,17 @@ import pytest
 from scipy import special, stats
 
 import pymc_qapprox as qa
-from tests.trials import assert_close, basket, diagnostic, exact_two_arm, oc, responses, robust, run
+from tests.trials import (
+    assert_close,
+    basket,
+    diagnostic,
+    exact_two_arm,
+    oc,
+    responses,
+    robust,
+    run,
+    run_briefly_by_mcmc,
+)
 
 GRID = np.linspace(-8, 8, 16_001)
 N, TRUE_MEAN = 16, 0.5
@@ -98,6 +108,25 @@ def test_one_normal_mean_against_quadrature(prior, method, replicates):
         errors = seen[name][::25] - posterior @ values
         assert np.sqrt(np.mean(errors**2)) < tolerance
         assert abs(errors.mean()) < tolerance / 4
+
+
+@pytest.mark.parametrize(
+    "prior", ["Beta", "StudentT", "mixture with a weight of zero", "Potential"]
+)
+def test_mcmc_uses_the_same_prior(prior):
+    write, density = PRIORS[prior]
+    with pm.Model() as analysis:
+        pm.Normal("y", write(), 1, observed=[0.0])
+    with pm.Model() as simulation:
+        pm.Normal("y", TRUE_MEAN, 1e-6)
+    posterior = special.softmax(np.log(density(GRID) + 1e-300) - N / 2 * (GRID - TRUE_MEAN) ** 2)
+    mean = posterior @ GRID
+    design = qa.Design(analysis, N, track={"mean": lambda look: look.mean("mu")})
+    # Four short fits have some 30 effective draws between them.
+    error = np.sqrt(posterior @ (GRID - mean) ** 2 / 30)
+    assert oc(run_briefly_by_mcmc(design, simulation, None, 4), "mean") == pytest.approx(
+        mean, abs=4 * error
+    )
 
 
 def first_arm_works(means, variance):
