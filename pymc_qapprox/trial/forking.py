@@ -21,6 +21,9 @@ from pymc_qapprox.trial.shipping import pack
 from pymc_qapprox.trial.work import Ready
 
 _inherited: list[Ready] = []
+_ending: set[ProcessPoolExecutor] = set()
+"""A pool holds a lock while it ends. A process forked meanwhile inherits that lock, and would wait
+for it forever if it collected the pool as garbage. So the pool is kept here until it has ended."""
 
 
 def can_fork(job: Job) -> bool:
@@ -48,13 +51,19 @@ class Forks:
 
     def submit(self, indices: Sequence[int]) -> Future[bytes]:
         with warnings.catch_warnings():
-            # Python warns of any other thread, even an idle one of BLAS. Ours have all finished.
+            # Python warns of any other thread, even an idle one of BLAS. None of ours runs a batch.
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             return self._pool.submit(_run, indices)
 
     def close(self) -> None:
-        # It waits: a pool that is still ending holds a lock, which the next fork would inherit.
-        self._pool.shutdown(cancel_futures=True)
+        """Let the workers end in the background, since that takes as long as a batch."""
+
+        def end(pool: ProcessPoolExecutor) -> None:
+            pool.shutdown(cancel_futures=True)
+            _ending.discard(pool)
+
+        _ending.add(self._pool)
+        threading.Thread(target=end, args=(self._pool,)).start()
 
 
 def _adopt(ready: Ready, parent: int) -> None:
