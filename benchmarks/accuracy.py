@@ -94,7 +94,9 @@ if __name__ == "__main__":
     for name, (write, values) in FAMILIES.items():
         with pm.Model() as model:
             write(pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * np.array([0, 1]))
-        cells, mcse = zip(*(cell(model, values, n) for n in SIZES), strict=True)
+        sizes = SIZES[:2] if write is censored else SIZES  # its largest takes many minutes
+        cells, mcse = zip(*(cell(model, values, n) for n in sizes), strict=True)
+        cells += ("not run",) * (len(SIZES) - len(sizes))
         errors += mcse
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
     print(f"\nThe largest standard error is {max(errors):.1f} points.")
