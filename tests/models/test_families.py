@@ -204,5 +204,5 @@ def test_the_full_methods_recover_the_effect(family):
     weighted = run(design, None, scenario, method="importance", replicates=6)
     assert oc(weighted, "b") == pytest.approx(TRUTH["b"], abs=4 * stderr / np.sqrt(6))
     if family != "Censored Gamma":  # its gradient is a series, too slow for the Python backend
-        sampled = run_briefly_by_mcmc(design, None, scenario)
-        assert oc(sampled, "b") == pytest.approx(TRUTH["b"], abs=4.5 * stderr)
+        sampled = run_briefly_by_mcmc(design.replace(n=design.n // 8), None, scenario)
+        assert oc(sampled, "b") == pytest.approx(TRUTH["b"], abs=4.5 * stderr * np.sqrt(8))

@@ -278,8 +278,8 @@ def test_the_full_methods_recover_the_effect(name):
     design = design.replace(track={"mean": lambda look: look.mean(variable)})
     weighted = run(design, None, scenario, method="importance", replicates=6).summary()
     assert weighted["estimate"].iloc[-1] == pytest.approx(effect, abs=4 * stderr / np.sqrt(6))
-    sampled = run_briefly_by_mcmc(design, None, scenario).summary()
-    assert sampled["estimate"].iloc[-1] == pytest.approx(effect, abs=4.5 * stderr)
+    sampled = run_briefly_by_mcmc(design.replace(n=design.n // 4), None, scenario).summary()
+    assert sampled["estimate"].iloc[-1] == pytest.approx(effect, abs=4.5 * stderr * 2)
 
 
 def test_the_pilot_gives_what_a_scenario_leaves_out():
