@@ -142,7 +142,8 @@ class Design:
         same = (
             dict(self._models) if isinstance(self.analysis, Mapping) else self._models["analysis"]
         )
-        return dataclasses.replace(self, **{"analysis": same} | changes)
+        changes.setdefault("analysis", same)
+        return dataclasses.replace(self, **changes)
 
     @property
     def looks(self) -> tuple[int, ...]:
